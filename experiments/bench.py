@@ -18,13 +18,14 @@ import numpy as np
 from omegaconf import DictConfig, ListConfig
 
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.experiments import console
-from mfcbf_jax.experiments.timing import Timing
+from mfcbf_jax.experiments.benchmarks.timing import Timing
+from mfcbf_jax.experiments.cli import console
 from mfcbf_jax.files import write_json
 
 OUTPUTS = ("bench.json",)
-# Each is a module bench_<section> with `measure(cfg) -> list[Timing]`.
-SECTIONS = ("filter", "arm", "loop", "learner")
+# Each is a module in benchmarks/ with `measure(cfg) -> list[Timing]`.
+_MODULES = {"filter": "filters", "arm": "whole_arm", "loop": "control", "learner": "learners"}
+SECTIONS = tuple(_MODULES)
 # A percentile is shown only when some repetitions lie beyond it.
 PERCENTILES = {"median": (50, 1), "p99": (99, 100), "p99.9": (99.9, 1000)}
 
@@ -44,7 +45,8 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     rows = []
     for section in chosen:
         with console.progress(f"Timing the {section}"):
-            measured = _rows(section, import_module(f"mfcbf_jax.experiments.bench_{section}").measure(cfg))
+            module = import_module(f"mfcbf_jax.experiments.benchmarks.{_MODULES[section]}")
+            measured = _rows(section, module.measure(cfg))
         _show(section, measured)
         rows += measured
     machine = {"platform": platform.platform(), "cores": os.cpu_count()}

@@ -19,14 +19,14 @@ import numpy as np
 from omegaconf import DictConfig, ListConfig
 
 from mfcbf_jax.errors import InputError, RobotFault
-from mfcbf_jax.experiments import console
-from mfcbf_jax.experiments.connect import checked_seed, connect, positive, show_box
-from mfcbf_jax.experiments.robots import simulated_loop
+from mfcbf_jax.experiments.cli import console
+from mfcbf_jax.experiments.cli.connect import checked_seed, connect, positive, show_box
+from mfcbf_jax.experiments.cli.robots import simulated_loop
 from mfcbf_jax.logs import write_log
+from mfcbf_jax.robot.collecting import StepPlan, plan_steps, step_trials
 from mfcbf_jax.robot.interface import Robot
 from mfcbf_jax.robot.log_stream import open_log
-from mfcbf_jax.robot.steps import StepPlan, plan_steps, step_trials
-from mfcbf_jax.sim.steps import record_steps, settling_time
+from mfcbf_jax.sim.step_log import record_steps, settling_time
 
 OUTPUTS = ("log.csv",)
 MOST_ROWS = 20_000_000

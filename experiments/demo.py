@@ -15,9 +15,10 @@ from typing import Any
 from omegaconf import DictConfig
 
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.experiments import collect, console, learn, simulate
-from mfcbf_jax.experiments.arguments import composed
-from mfcbf_jax.experiments.robots import simulated_loop
+from mfcbf_jax.experiments import collect, learn, simulate
+from mfcbf_jax.experiments.cli import console
+from mfcbf_jax.experiments.cli.arguments import composed
+from mfcbf_jax.experiments.cli.robots import simulated_loop
 
 OUTPUTS = (*collect.OUTPUTS, *learn.OUTPUTS, *simulate.OUTPUTS)
 

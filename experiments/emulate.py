@@ -17,12 +17,12 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.experiments import console
-from mfcbf_jax.experiments.connect import checked_seed, positive, simulated_robot, switch
-from mfcbf_jax.robot.emulated_controller import FAULTS, EmulatedController
-from mfcbf_jax.robot.emulator import Emulator
+from mfcbf_jax.experiments.cli import console
+from mfcbf_jax.experiments.cli.connect import checked_seed, positive, simulated_robot, switch
 from mfcbf_jax.robot.interrupts import deferred_interrupts
 from mfcbf_jax.robot.simulated import UR_HOME, checked_pose
+from mfcbf_jax.robot.ur.emulated_controller import FAULTS, EmulatedController
+from mfcbf_jax.robot.ur.emulator import Emulator
 
 __doc__ = (__doc__ or "") + "".join(f"  {name:<17} {effect}\n" for name, effect in FAULTS.items())
 

@@ -18,15 +18,15 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from mfcbf_jax.certificate_file import save_certificate
-from mfcbf_jax.certify.learner import LearnerSettings
+from mfcbf_jax.certify.certificate_file import save_certificate
 from mfcbf_jax.certify.pipeline import Settings, certify
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.experiments import console
-from mfcbf_jax.experiments.reading import read
-from mfcbf_jax.experiments.verdict import show_certificate
+from mfcbf_jax.experiments.cli import console
+from mfcbf_jax.experiments.cli.reading import read
+from mfcbf_jax.experiments.cli.verdict import show_certificate
 from mfcbf_jax.files import write_text
-from mfcbf_jax.report.certificate import certificate_page
+from mfcbf_jax.lyapunov.learner import LearnerSettings
+from mfcbf_jax.report.certificate_page import certificate_page
 
 OUTPUTS = ("certificate.json", "report.html")
 

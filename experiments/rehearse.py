@@ -19,20 +19,20 @@ from typing import Any
 import numpy as np
 from omegaconf import DictConfig, OmegaConf
 
-from mfcbf_jax.certificate_file import load_certificate, save_certificate
-from mfcbf_jax.certify import rehearsal
 from mfcbf_jax.certify.certificate import Certificate
-from mfcbf_jax.certify.rehearsal import Batch, Plan, Result
+from mfcbf_jax.certify.certificate_file import load_certificate, save_certificate
 from mfcbf_jax.errors import InputError, RobotFault
-from mfcbf_jax.experiments import console
-from mfcbf_jax.experiments.connect import checked_seed, connect, positive, show_box
-from mfcbf_jax.experiments.robots import simulated_loop
-from mfcbf_jax.experiments.verdict import show_certificate
+from mfcbf_jax.experiments.cli import console
+from mfcbf_jax.experiments.cli.connect import checked_seed, connect, positive, show_box
+from mfcbf_jax.experiments.cli.robots import simulated_loop
+from mfcbf_jax.experiments.cli.verdict import show_certificate
 from mfcbf_jax.files import write_text
-from mfcbf_jax.report.rehearsal import rehearsal_page
+from mfcbf_jax.report.rehearsal_page import rehearsal_page
+from mfcbf_jax.robot.arena import Arena, Journal, robot_runner
 from mfcbf_jax.robot.coverage import check_coverage
 from mfcbf_jax.robot.interface import Robot
-from mfcbf_jax.robot.trials import Arena, Journal, robot_runner
+from mfcbf_jax.trials import rehearsal
+from mfcbf_jax.trials.rehearsal import Batch, Plan, Result
 
 OUTPUTS = ("certificate.json", "report.html")
 

@@ -17,20 +17,20 @@ from typing import Any
 import jax
 from omegaconf import DictConfig, OmegaConf
 
-from mfcbf_jax.certify.learner import LearnerSettings
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.experiments import console
-from mfcbf_jax.experiments.connect import checked_seed, positive, switch
-from mfcbf_jax.experiments.robots import simulated_loop
-from mfcbf_jax.experiments.scenarios import load_scenario
+from mfcbf_jax.experiments.cli import console
+from mfcbf_jax.experiments.cli.connect import checked_seed, positive, switch
+from mfcbf_jax.experiments.cli.robots import simulated_loop
+from mfcbf_jax.experiments.cli.scenarios import load_scenario
 from mfcbf_jax.files import atomic_path, write_json, write_text
-from mfcbf_jax.report import paper_figures, table
-from mfcbf_jax.report.page import Table
-from mfcbf_jax.report.reproduction import STANDING, reproduction_page, results
-from mfcbf_jax.sim.fit import LOOP_PARAMETERS, fit_scenario, scenario_settings
-from mfcbf_jax.sim.published import TABLE
-from mfcbf_jax.sim.reproduction import linear_example, published_counts, step_protocol, true_rate
-from mfcbf_jax.sim.table import run_table
+from mfcbf_jax.lyapunov.learner import LearnerSettings
+from mfcbf_jax.paper.fit import LOOP_PARAMETERS, fit_scenario, scenario_settings
+from mfcbf_jax.paper.published import TABLE
+from mfcbf_jax.paper.reproduction import linear_example, published_counts, step_protocol, true_rate
+from mfcbf_jax.paper.table_one import run_table
+from mfcbf_jax.report import paper_figures, table_one_text
+from mfcbf_jax.report.page import Grid
+from mfcbf_jax.report.reproduction_page import STANDING, reproduction_page, results
 
 OUTPUTS = (
     *("report.html", "table1.csv", "comparison.csv", "table1.tex", "example.json", "protocol.json"),
@@ -49,9 +49,9 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     with console.progress("Running Table I", total=4) as advance:
         runs = run_table(scenario, loop, jax.random.key(seed))
         least_h = runs.aux.h_min.min(axis=1).tolist()
-        write_text(out / "table1.csv", table.table_csv(least_h))
-        write_text(out / "comparison.csv", table.comparison_csv(least_h))
-        write_text(out / "table1.tex", table.table_latex(least_h))
+        write_text(out / "table1.csv", table_one_text.table_csv(least_h))
+        write_text(out / "comparison.csv", table_one_text.comparison_csv(least_h))
+        write_text(out / "table1.tex", table_one_text.table_latex(least_h))
 
         advance("Learning the linear example")
         example = linear_example(seed, settings)
@@ -79,12 +79,12 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     for section in sections.values():
         console.say(section.title, "bold")
         for block in section.blocks:
-            console.table(block.header, block.rows) if isinstance(block, Table) else console.say(str(block))
+            console.table(block.header, block.rows) if isinstance(block, Grid) else console.say(str(block))
         console.say()
     console.say("\n".join([*STANDING, f"Wrote report.html, the tables and the figures in {out}"]))
     return {
-        "predicted_difference": table.largest_difference(least_h, fitted=False),
-        "fitted_difference": table.largest_difference(least_h, fitted=True),
+        "predicted_difference": table_one_text.largest_difference(least_h, fitted=False),
+        "fitted_difference": table_one_text.largest_difference(least_h, fitted=True),
         **rates,
     }
 

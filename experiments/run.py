@@ -21,20 +21,20 @@ from typing import Any
 import numpy as np
 from omegaconf import DictConfig
 
-from mfcbf_jax.certificate_file import load_certificate
 from mfcbf_jax.certify.certificate import Certificate
+from mfcbf_jax.certify.certificate_file import load_certificate
 from mfcbf_jax.errors import InputError, RobotFault
-from mfcbf_jax.experiments import console
-from mfcbf_jax.experiments.connect import connect, positive, switch
-from mfcbf_jax.experiments.scenarios import load_scenario, scenario_joints
+from mfcbf_jax.experiments.cli import console
+from mfcbf_jax.experiments.cli.connect import connect, positive, switch
+from mfcbf_jax.experiments.cli.scenarios import load_scenario, scenario_joints
 from mfcbf_jax.files import write_json
 from mfcbf_jax.robot.coverage import certified_speed, check_coverage
+from mfcbf_jax.robot.drive import Controller
 from mfcbf_jax.robot.guarded import GuardedRun
 from mfcbf_jax.robot.interface import Joints, Robot
-from mfcbf_jax.robot.loop import Controller
 from mfcbf_jax.robot.simulated import UR_HOME
-from mfcbf_jax.sim.scenario import Scenario
-from mfcbf_jax.sim.scenario_run import stalled
+from mfcbf_jax.scenes.scenario import Scenario
+from mfcbf_jax.scenes.simulation import stalled
 
 OUTPUTS = ("log.csv", "result.json", "scene.png")
 

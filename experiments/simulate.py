@@ -19,17 +19,17 @@ import jax
 import numpy as np
 from omegaconf import DictConfig
 
-from mfcbf_jax.certificate_file import load_certificate
 from mfcbf_jax.certify.certificate import Certificate
+from mfcbf_jax.certify.certificate_file import load_certificate
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.experiments import console
-from mfcbf_jax.experiments.robots import simulated_loop
-from mfcbf_jax.experiments.scenarios import coverage_gaps, load_scenario, scenario_joints
+from mfcbf_jax.experiments.cli import console
+from mfcbf_jax.experiments.cli.robots import simulated_loop
+from mfcbf_jax.experiments.cli.scenarios import coverage_gaps, load_scenario, scenario_joints
 from mfcbf_jax.files import write_json
 from mfcbf_jax.report.scene import draw_run
 from mfcbf_jax.report.scene_arm import animate_scene, draw_scene
 from mfcbf_jax.safety.compiled import check_period
-from mfcbf_jax.sim.scenario_run import outcome, run_scenario
+from mfcbf_jax.scenes.simulation import outcome, run_scenario
 
 OUTPUTS = ("result.json", "run.png", "scene.png", "run.gif")
 PAPER_ALPHA, PAPER_EPSILON = 1.0, 0.0274

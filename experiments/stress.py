@@ -23,21 +23,21 @@ import numpy as np
 import polars as pl
 from omegaconf import DictConfig, ListConfig
 
-from mfcbf_jax.certify.comparison import Protocol, Score, compare_designs
-from mfcbf_jax.certify.rehearsal import Batch, loop_runner
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.experiments import console
-from mfcbf_jax.experiments.connect import checked_seed, positive, switch
+from mfcbf_jax.experiments.cli import console
+from mfcbf_jax.experiments.cli.connect import checked_seed, positive, switch
 from mfcbf_jax.files import atomic_path, write_text
 from mfcbf_jax.logs import log_from_arrays
-from mfcbf_jax.report.comparison import comparison_figure, comparison_page, totals
+from mfcbf_jax.report.comparison_page import comparison_figure, comparison_page, totals
+from mfcbf_jax.robot.arena import Arena, trial_runner
+from mfcbf_jax.robot.collecting import plan_steps, step_trials
 from mfcbf_jax.robot.mujoco_arm import MujocoArm
-from mfcbf_jax.robot.steps import plan_steps, step_trials
-from mfcbf_jax.robot.trials import Arena, trial_runner
 from mfcbf_jax.sim import random_loops
 from mfcbf_jax.sim.loops import make_loop
-from mfcbf_jax.sim.steps import record_steps
-from mfcbf_jax.sim.trials import Outcome, Scale, Trial, run_trials
+from mfcbf_jax.sim.step_log import record_steps
+from mfcbf_jax.trials.comparison import Protocol, Score, compare_designs
+from mfcbf_jax.trials.rehearsal import Batch, loop_runner
+from mfcbf_jax.trials.virtual import Outcome, Scale, Trial, run_trials
 
 OUTPUTS = ("scores.csv", "comparison.png", "report.html")
 _MEMORY = 64  # ticks: the longest delay and jitter at 1 kHz

@@ -1,52 +1,9 @@
-"""From a robot's log to a certificate, and from the certificate to a running safety filter."""
+"""From a robot's log to a certificate, and from the certificate to a running guard."""
 
-from importlib import import_module
-from typing import Any
+import lazy_loader
 
-# Imported on first use, so that a control process loads no Flax, Optax, Matplotlib or Hydra.
-_HOMES = {
-    "InputError": "errors",
-    "NoCertificateError": "errors",
-    "RobotFault": "errors",
-    "Certificate": "certify.certificate",
-    "Settings": "certify.pipeline",
-    "LearnerSettings": "certify.learner",
-    "learn_certificate": "certify.pipeline",
-    "load_certificate": "certificate_file",
-    "save_certificate": "certificate_file",
-    "Log": "logs",
-    "log_from_arrays": "logs",
-    "read_log": "logs",
-    "MujocoArm": "robot.mujoco_arm",
-    "Robot": "robot.interface",
-    "State": "robot.interface",
-    "URRobot": "robot.ur",
-    "run_guarded": "robot.guarded",
-    "Status": "safety",
-    "arm_clearance": "safety",
-    "barrier_values": "safety",
-    "box": "safety",
-    "capsule": "safety",
-    "dh_arm": "safety",
-    "plane": "safety",
-    "ur_arm": "safety",
-    "urdf_arm": "urdf_file",
-    "custom_barrier": "safety",
-    "filter_command": "safety",
-    "half_space": "safety",
-    "joint_limits": "safety",
-    "make_filter": "safety",
-    "sphere": "safety",
-}
-__all__ = sorted(_HOMES)
+from mfcbf_jax import aliases
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    value = globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    return value
-
-
-def __dir__() -> list[str]:
-    return __all__
+aliases.install()
+# The names in __init__.pyi load on first use, so a control process gets no Flax, Optax, Matplotlib or Hydra.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

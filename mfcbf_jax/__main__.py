@@ -1,6 +1,6 @@
 import sys
 
-from mfcbf_jax.experiments.cli import main
+from mfcbf_jax.experiments.cli.dispatch import main
 
 if __name__ == "__main__":
     sys.exit(main())

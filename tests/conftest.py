@@ -25,7 +25,7 @@ def real_logs():
 @pytest.fixture
 def mfcbf(capsys, tmp_path, monkeypatch):
     """Run the command line in this process, from a scratch folder. Returns (exit code, all output)."""
-    from mfcbf_jax.experiments.cli import main
+    from mfcbf_jax.experiments.cli.dispatch import main
 
     monkeypatch.chdir(tmp_path)
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 import mfcbf_jax as mf
-from mfcbf_jax.experiments.arguments import composed, parse
-from mfcbf_jax.experiments.cli import COMMANDS, main
+from mfcbf_jax.experiments.cli.arguments import composed, parse
+from mfcbf_jax.experiments.cli.dispatch import COMMANDS, main
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mfcbf_jax.certify.bounds import trials_needed
 from mfcbf_jax.certify.certificate import Certificate
+from mfcbf_jax.certify.confidence import trials_needed
 from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.trajectories import Split, jumps
 

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Bool
 
-from mfcbf_jax.certify.response import spread_rows, unexplained, white_noise
-from mfcbf_jax.certify.tube import FLOOR_SHARE, Shape
+from mfcbf_jax.certify.drift import spread_rows, unexplained, white_noise
+from mfcbf_jax.certify.tube import FLOOR_SHARE, TubeShape
 from mfcbf_jax.errors import NoCertificateError
 from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.trajectories import changes, holds, intervals, lengths, segment_starts
@@ -76,7 +76,7 @@ def most_floor(log: Log) -> float:
     return float(np.clip(peak, FLOOR_SHARE * speed, 3 * FLOOR_SHARE * speed))
 
 
-def check_settling(log: Log, shape: Shape | None) -> None:
+def check_settling(log: Log, shape: TubeShape | None) -> None:
     """Raise if the error stays or grows. A slow enough tube would hold that too, and mean nothing."""
     error, stretches = log.velocity - log.command, holds(log)
     level = FLOOR_SHARE * lengths(log.command).max()

@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from mfcbf_jax.certify.bounds import validation
 from mfcbf_jax.certify.certificate import Lyapunov
-from mfcbf_jax.certify.decay import Samples, decay_residual
-from mfcbf_jax.certify.learner import LearnerSettings, LyapunovFit, learn_lyapunov
-from mfcbf_jax.certify.response import spread_rows
+from mfcbf_jax.certify.confidence import validation
+from mfcbf_jax.certify.drift import spread_rows
 from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.trajectories import Split, holds, lengths, worst_per_trajectory
+from mfcbf_jax.lyapunov.decay import Samples, decay_residual
+from mfcbf_jax.lyapunov.learner import LearnerSettings, LyapunovFit, learn_lyapunov
 
 _MOST_SAMPLES = 1 << 14  # for training; ε is then taken over all of them
 _LEARNER_TRIES = 4

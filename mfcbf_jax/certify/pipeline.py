@@ -10,12 +10,12 @@ from threadpoolctl import threadpool_limits
 from mfcbf_jax.certify import diagnose
 from mfcbf_jax.certify.cautions import cautions
 from mfcbf_jax.certify.certificate import Certificate, Data, File, Lyapunov
-from mfcbf_jax.certify.learner import LearnerSettings
 from mfcbf_jax.certify.lyapunov import LyapunovEvidence, learn_from_log
 from mfcbf_jax.certify.robust import RobustDesign, robust_design
 from mfcbf_jax.errors import InputError, NoCertificateError
 from mfcbf_jax.logs import trajectories
 from mfcbf_jax.logs.log import Log
+from mfcbf_jax.lyapunov.learner import LearnerSettings
 
 
 @dataclass(frozen=True)

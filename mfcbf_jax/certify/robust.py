@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfcbf_jax.certify import ramp, response
-from mfcbf_jax.certify.bounds import validation
+from mfcbf_jax.certify.acceleration import SeenRamp, find_ramp, lasting_gap, overshoot, ramped
 from mfcbf_jax.certify.certificate import Tube
+from mfcbf_jax.certify.confidence import validation
 from mfcbf_jax.certify.diagnose import above_ripple, check_settling, most_floor, no_tube
-from mfcbf_jax.certify.tube import Shape, errors_of, fit_tube
+from mfcbf_jax.certify.drift import drift, leftover_travel
+from mfcbf_jax.certify.tube import TubeShape, errors_of, fit_tube
 from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.trajectories import Split, jumps, select
 
@@ -41,7 +42,7 @@ class _Brake(NamedTuple):
 def robust_design(log: Log, split: Split, delta: float) -> RobustDesign:
     """margin = σ/α + drift, plus the overshoot in braking where the command is ramped."""
 
-    def tube_of(shape: Shape, violations: int, drift: float, acceleration: float | None = None) -> Tube:
+    def tube_of(shape: TubeShape, violations: int, drift: float, acceleration: float | None = None) -> Tube:
         checked = validation(violations, int(split.held_out.sum()), delta)
         return Tube(**shape._asdict(), drift=drift, validation=checked, acceleration=acceleration)
 
@@ -51,26 +52,26 @@ def robust_design(log: Log, split: Split, delta: float) -> RobustDesign:
     shape = fitted[0]
     check_settling(log, shape)
     if log.acceleration is not None:
-        seen: ramp.SeenRamp | None = ramp.SeenRamp(log.acceleration, True)
+        seen: SeenRamp | None = SeenRamp(log.acceleration, True)
     else:
-        seen = ramp.find_ramp(select(log, split.training_rows) if split.kind == "trials" else log, shape)
-    leftover = response.leftover_travel(log, shape)
+        seen = find_ramp(select(log, split.training_rows) if split.kind == "trials" else log, shape)
+    leftover = leftover_travel(log, shape)
     # Under an acceleration limit, twice the step lags four times as far.
-    tube = tube_of(*fitted, response.drift(log, leftover, shape.alpha, power=2 if seen else 1))
-    alpha, overshoot, ramp_tube, brake = shape.alpha, 0.0, None, None
+    tube = tube_of(*fitted, drift(log, leftover, shape.alpha, power=2 if seen else 1))
+    alpha, depth, ramp_tube, brake = shape.alpha, 0.0, None, None
     speeds, stepped = np.abs(log.command).max(0), jumps(log)
 
     if seen and seen.leading_joint:
-        followed, brake = ramp.ramped(log, seen.acceleration), _brake(seen.acceleration, speeds)
+        followed, brake = ramped(log, seen.acceleration), _brake(seen.acceleration, speeds)
         inner = fit_tube(errors_of(followed), split, most_floor(log), _slowness(brake))
         if inner is None:
             raise no_tube(log, seen.acceleration)
         log, shape = followed, inner[0]
-        alpha, overshoot = _gain(shape, log.period, brake)
-        leftover = response.leftover_travel(log, shape)
-        ramp_tube = tube_of(*inner, response.drift(log, leftover, alpha), seen.acceleration)
+        alpha, depth = _gain(shape, log.period, brake)
+        leftover = leftover_travel(log, shape)
+        ramp_tube = tube_of(*inner, drift(log, leftover, alpha), seen.acceleration)
 
-    margin = shape.floor / alpha + (ramp_tube or tube).drift + overshoot
+    margin = shape.floor / alpha + (ramp_tube or tube).drift + depth
     rates: list[float | None] = [shape.rate] * len(speeds)
     alphas = [alpha] * len(speeds)
     for joint in range(len(speeds) if len(speeds) > 1 else 0):
@@ -79,7 +80,7 @@ def robust_design(log: Log, split: Split, delta: float) -> RobustDesign:
         rates[joint] = alone and alone.rate
         if alone and stepped[joint] and alone.margin <= margin:
             alphas[joint] = max(alpha, alone.alpha)
-    return RobustDesign(alpha, margin, overshoot, tube, ramp_tube, tuple(rates), tuple(alphas))
+    return RobustDesign(alpha, margin, depth, tube, ramp_tube, tuple(rates), tuple(alphas))
 
 
 def _joint_design(log: Log, split: Split, brake: _Brake | None) -> _JointDesign | None:
@@ -90,9 +91,9 @@ def _joint_design(log: Log, split: Split, brake: _Brake | None) -> _JointDesign 
     if fitted is None:
         return None
     shape = fitted[0]
-    alpha, overshoot = _gain(shape, log.period, brake) if brake else (shape.alpha, 0)
-    drift = response.drift(log, response.leftover_travel(log, shape), alpha)
-    return _JointDesign(shape.rate, alpha, shape.floor / alpha + drift + overshoot)
+    alpha, depth = _gain(shape, log.period, brake) if brake else (shape.alpha, 0)
+    drifted = drift(log, leftover_travel(log, shape), alpha)
+    return _JointDesign(shape.rate, alpha, shape.floor / alpha + drifted + depth)
 
 
 def _brake(acceleration: float, speeds: np.ndarray) -> _Brake:
@@ -106,12 +107,12 @@ def _brake(acceleration: float, speeds: np.ndarray) -> _Brake:
 
 def _slowness(brake: _Brake) -> float:
     """Roughly the 1/α that the ramp alone allows."""
-    return 2 * (ramp.lasting_gap(brake.aside, brake.rivals) or brake.approach / 4) / brake.acceleration
+    return 2 * (lasting_gap(brake.aside, brake.rivals) or brake.approach / 4) / brake.acceleration
 
 
-def _gain(shape: Shape, period: float, brake: _Brake) -> tuple[float, float]:
+def _gain(shape: TubeShape, period: float, brake: _Brake) -> tuple[float, float]:
     """The largest α, up to the tube's, whose overshoot stays a small share of the slowing distance."""
     alphas = np.geomspace(0.25 / (1 / shape.alpha + 2 * _slowness(brake)), shape.alpha, 400)
-    depths = ramp.overshoot(alphas, shape, period, *brake)
+    depths = overshoot(alphas, shape, period, *brake)
     chosen = int(np.logical_and.accumulate(depths <= OVERSHOOT_SHARE * brake.approach / alphas).sum()) - 1
     return float(alphas[max(chosen, 0)]), float(depths[max(chosen, 0)])

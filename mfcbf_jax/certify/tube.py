@@ -24,7 +24,7 @@ _LEAST_FLOOR = 0.001
 _MOST_GAIN = 1000.0
 
 
-class Shape(NamedTuple):
+class TubeShape(NamedTuple):
     rate: float
     gain: float
     floor: float
@@ -52,7 +52,7 @@ class Errors(NamedTuple):
             budget[at : at + rows] = dtbsv(1, bands[:, :rows], budget[at : at + rows], lower=True, diag=True)
         return budget
 
-    def bound(self, shape: Shape) -> Float[np.ndarray, " rows"]:
+    def bound(self, shape: TubeShape) -> Float[np.ndarray, " rows"]:
         return shape.gain * self.budget(shape.rate) + shape.floor
 
     def rows(self, chosen: np.ndarray) -> "Errors":
@@ -71,7 +71,7 @@ def safe_alpha(rate: float | np.ndarray, gain: float | np.ndarray) -> np.ndarray
 
 def fit_tube(
     errors: Errors, split: Split, most_floor: float, slowness: float = 0.0
-) -> tuple[Shape, int] | None:
+) -> tuple[TubeShape, int] | None:
     """A tube that holds every sample, and how many held-out trajectories left the one fitted without them.
 
     It minimises (0.1·v + σ)·(1/α + slowness), where `slowness` is what else limits α. The result contains
@@ -82,7 +82,7 @@ def fit_tube(
     needed = training if split.kind == "trials" else np.ones_like(training)
     most_floor = min(most_floor, errors.size.max() / 2)  # a floor over all the error would show no rate
     seen = errors._replace(size=np.where(training, errors.size, 0)).rows(needed)
-    shape = _cheapest(seen, most_floor, slowness, Shape(np.inf, 1, 0))
+    shape = _cheapest(seen, most_floor, slowness, TubeShape(np.inf, 1, 0))
     if shape is None:
         return None
     shape = _widened(
@@ -94,7 +94,7 @@ def fit_tube(
     return None if shape is None else (shape, int(outside[split.held_out].sum()))
 
 
-def _cheapest(errors: Errors, most_floor: float, slowness: float, inner: Shape) -> Shape | None:
+def _cheapest(errors: Errors, most_floor: float, slowness: float, inner: TubeShape) -> TubeShape | None:
     """The best tube that contains both the samples and `inner`."""
     least_floor = max(inner.floor, min(_LEAST_FLOOR * errors.speed, most_floor / 10))
     floors = np.geomspace(least_floor, most_floor, 48)
@@ -104,11 +104,11 @@ def _cheapest(errors: Errors, most_floor: float, slowness: float, inner: Shape) 
         return (FLOOR_SHARE * errors.speed + floor) * (1 / safe_alpha(rate, gain) + slowness)
 
     @cache
-    def best_at(rate: float) -> tuple[float, Shape]:
+    def best_at(rate: float) -> tuple[float, TubeShape]:
         gains = np.maximum(gains_at(rate), inner.gain)
         costs = np.where(gains <= _MOST_GAIN, cost(rate, gains, floors), np.inf)
         at = costs.argmin()
-        return costs[at], Shape(float(rate), float(gains[at]), float(floors[at]))
+        return costs[at], TubeShape(float(rate), float(gains[at]), float(floors[at]))
 
     # Samples cannot show a rate above their own.
     fastest = min(inner.rate, 1 / np.median(errors.interval))
@@ -139,7 +139,7 @@ def _least_gains(errors: Errors, floors: np.ndarray) -> Callable[[float], np.nda
     return gains
 
 
-def _widened(shape: Shape, size: np.ndarray, budget: np.ndarray, trajectory: np.ndarray) -> Shape:
+def _widened(shape: TubeShape, size: np.ndarray, budget: np.ndarray, trajectory: np.ndarray) -> TubeShape:
     """Widen by as much as the worst trajectory stands out from the worst tenth, as a fresh one may."""
 
     def extended(value: float, needs: np.ndarray) -> float:
@@ -148,4 +148,4 @@ def _widened(shape: Shape, size: np.ndarray, budget: np.ndarray, trajectory: np.
         return float(value + np.clip(spread, 0.01 * value, 0.3 * value))
 
     gain = extended(shape.gain, (size - shape.floor) / np.maximum(budget, 1e-100))
-    return Shape(shape.rate, gain, extended(shape.floor, size - shape.gain * budget))
+    return TubeShape(shape.rate, gain, extended(shape.floor, size - shape.gain * budget))

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.logs.choose import Choice, choose
+from mfcbf_jax.logs.columns.choose import Choice, choose
+from mfcbf_jax.logs.formats.sources import Opened, find_files, fingerprints, open_file
+from mfcbf_jax.logs.formats.table import NotALog, Notes, check_size, listed
 from mfcbf_jax.logs.log import CommandOrigin, Log
-from mfcbf_jax.logs.merge import merge
 from mfcbf_jax.logs.options import Options
-from mfcbf_jax.logs.recording import read_recording
-from mfcbf_jax.logs.sources import Opened, find_files, fingerprints, open_file
-from mfcbf_jax.logs.table import NotALog, Notes, check_size, listed
+from mfcbf_jax.logs.rows.merge import merge
+from mfcbf_jax.logs.rows.recording import read_recording
 
 
 def read_log(

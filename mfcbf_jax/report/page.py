@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
-class Table:
+class Grid:
     header: Sequence[str]  # empty for none
     rows: Sequence[Sequence[object]]
 
@@ -34,7 +34,7 @@ class Code:
     text: str
 
 
-Block = str | Table | Headline | Bullets | Code | Figure
+Block = str | Grid | Headline | Bullets | Code | Figure
 
 
 @dataclass(frozen=True)

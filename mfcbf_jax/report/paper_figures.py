@@ -6,29 +6,31 @@ from matplotlib.figure import Figure
 
 from mfcbf_jax.certify.lyapunov import LyapunovEvidence
 from mfcbf_jax.logs.log import Log
-from mfcbf_jax.report import lyapunov
-from mfcbf_jax.report.certificate import along_holds
+from mfcbf_jax.paper import published
+from mfcbf_jax.paper.reproduction import Example
+from mfcbf_jax.report import lyapunov_panels
+from mfcbf_jax.report.certificate_page import along_holds
 from mfcbf_jax.report.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, new_figure
 from mfcbf_jax.safety import barrier_values
-from mfcbf_jax.sim import published
-from mfcbf_jax.sim.reproduction import Example
+from mfcbf_jax.scenes.scenario import Scenario
 from mfcbf_jax.sim.rollout import Rollout
-from mfcbf_jax.sim.scenario import Scenario
 
 
 def example_figure(example: Example) -> Figure:
     figure, (loss, levels) = new_figure(2, size=(9, 3.6), width_ratios=(1.6, 1))
-    lyapunov.draw_loss(loss, example.fit)
-    lyapunov.draw_level_sets(levels, example.fit.P, np.asarray(example.samples.state), ("x₁", "x₂"))
+    lyapunov_panels.draw_loss(loss, example.fit)
+    lyapunov_panels.draw_level_sets(levels, example.fit.P, np.asarray(example.samples.state), ("x₁", "x₂"))
     return figure
 
 
 def protocol_figure(log: Log, learned: LyapunovEvidence) -> Figure:
     fit = learned.fit
     figure, ((loss, flat), (condition, trade)) = new_figure(2, 2, size=(9, 6.6))
-    lyapunov.draw_loss(loss, fit)
-    lyapunov.draw_decay_condition(condition, *along_holds(log, learned), fit.P, fit.decay_rate, fit.epsilon)
-    lyapunov.draw_epsilon(trade, learned.samples, fit.P, fit.decay_rate)
+    lyapunov_panels.draw_loss(loss, fit)
+    lyapunov_panels.draw_decay_condition(
+        condition, *along_holds(log, learned), fit.P, fit.decay_rate, fit.epsilon
+    )
+    lyapunov_panels.draw_epsilon(trade, learned.samples, fit.P, fit.decay_rate)
     flat.remove()
     surface = figure.add_subplot(loss.get_gridspec()[0, 1], projection="3d")
     grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 31)] * 2), axis=-1)

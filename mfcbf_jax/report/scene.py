@@ -12,8 +12,8 @@ from mfcbf_jax.files import atomic_path
 from mfcbf_jax.report.style import BLUE, COLOURS, GREY, RED
 from mfcbf_jax.safety import Status
 from mfcbf_jax.safety.barriers import Sphere
+from mfcbf_jax.scenes.scenario import Scenario
 from mfcbf_jax.sim.rollout import Rollout
-from mfcbf_jax.sim.scenario import Scenario
 
 
 def draw_run(path: Path, scenario: Scenario, run: Rollout, joints: Sequence[int], title: str) -> None:

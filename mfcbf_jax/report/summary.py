@@ -1,8 +1,8 @@
 """A certificate in words, for the terminal and the top of a report."""
 
-from mfcbf_jax.certify.bounds import percent
 from mfcbf_jax.certify.certificate import Certificate, Tube, Validation
-from mfcbf_jax.report.page import Bullets, Code, Headline, Section, Table
+from mfcbf_jax.certify.confidence import percent
+from mfcbf_jax.report.page import Bullets, Code, Grid, Headline, Section
 
 
 def facts(certificate: Certificate) -> list[tuple[str, str]]:
@@ -49,7 +49,7 @@ def answer(certificate: Certificate, limits: list[str]) -> Section:
     warnings = Bullets([*simulated, *certificate.warnings], warning=True)
     return Section(
         "The answer and its limits",
-        [Headline(headline), warnings, Table((), facts(certificate)), Bullets(limits)],
+        [Headline(headline), warnings, Grid((), facts(certificate)), Bullets(limits)],
     )
 
 
@@ -63,7 +63,7 @@ def usage(certificate: Certificate) -> Section:
     files = [(file.name, file.sha256) for file in certificate.data.files]
     source = f"Learned from {certificate.data.samples:,} samples."
     return Section(
-        "Use and source", [Code(code), source, *([Table(("file", "SHA-256"), files)] if files else [])]
+        "Use and source", [Code(code), source, *([Grid(("file", "SHA-256"), files)] if files else [])]
     )
 
 

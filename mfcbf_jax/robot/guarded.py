@@ -14,10 +14,10 @@ import numpy as np
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.errors import InputError, RobotFault
 from mfcbf_jax.robot.coverage import certified_speed, check_coverage
+from mfcbf_jax.robot.drive import Controller, Run, drive
 from mfcbf_jax.robot.interface import Joints, Robot, State
 from mfcbf_jax.robot.interrupts import call_user_code, deferred_interrupts
 from mfcbf_jax.robot.log_stream import open_log
-from mfcbf_jax.robot.loop import Controller, Run, drive
 from mfcbf_jax.safety import Status, barrier_values, make_filter
 from mfcbf_jax.safety.arrays import Numbers
 from mfcbf_jax.safety.barriers import Barriers, as_tuple

@@ -44,14 +44,7 @@ class Robot(Protocol):
         """Brake, and return at rest. Called after every run, however it ended."""
 
 
-def ramp(current: Joints, target: Joints, reach: float) -> Joints:
-    """One tick of speedJ: straight towards `target`, by at most `reach` on the leading joint."""
-    gap = target - current
-    leading = max(map(abs, gap.tolist()))
-    return target if leading <= reach else current + gap * (reach / leading)
-
-
-class Box(NamedTuple):
+class JointBox(NamedTuple):
     """The joint positions that a robot has been allowed to move within."""
 
     lower: Joints

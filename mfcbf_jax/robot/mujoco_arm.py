@@ -9,8 +9,9 @@ import math
 import numpy as np
 
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.robot.interface import UR_LIMITS, Joints, State, ramp
+from mfcbf_jax.robot.interface import UR_LIMITS, Joints, State
 from mfcbf_jax.robot.simulated import UR_HOME, SimulatedRobot, checked_pose
+from mfcbf_jax.safety.ramp import ramp_towards
 
 _A = (0, -0.425, -0.3922, 0, 0, 0)
 _D = (0.1625, 0, 0, 0.1333, 0.0997, 0.0996)
@@ -77,7 +78,9 @@ class MujocoArm(SimulatedRobot):
         return self._state
 
     def send(self, velocity: Joints) -> None:
-        self._ramped = ramp(self._ramped, np.array(velocity), (self.acceleration or math.inf) * self.period)
+        self._ramped = ramp_towards(
+            self._ramped, np.array(velocity), (self.acceleration or math.inf) * self.period
+        )
         self._reference += self._blend * (self._ramped - self._reference)
         integral = self._integral + _INTEGRAL * self.period * (self._reference - self._velocity)
         self._integral = np.minimum(np.maximum(integral, -self._windup), self._windup)

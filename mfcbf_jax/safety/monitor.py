@@ -9,6 +9,10 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Protocol
 
+import numpy as np
+
+from mfcbf_jax.safety.ramp import ramp_towards
+
 GRACE = 0.05
 """Seconds that the error may spend outside a tube, which lets a noisy sample or a late packet pass."""
 
@@ -16,7 +20,7 @@ GRACE = 0.05
 _RECOVERY = 0.1
 
 
-class TubeShape(Protocol):
+class TubeLike(Protocol):
     @property
     def rate(self) -> float: ...
     @property
@@ -38,7 +42,7 @@ class TubeMonitor:
     """
 
     def __init__(
-        self, tubes: Iterable[TubeShape], period: float, grace: float = GRACE, slight: float = 0.0
+        self, tubes: Iterable[TubeLike], period: float, grace: float = GRACE, slight: float = 0.0
     ) -> None:
         if not (0 < period < math.inf and 0 <= grace < math.inf):
             raise ValueError(f"period must be positive and grace not negative, not {period} and {grace}")
@@ -72,7 +76,7 @@ class TubeMonitor:
 
 
 class _TubeState:
-    def __init__(self, tube: TubeShape) -> None:
+    def __init__(self, tube: TubeLike) -> None:
         self.rate, self.gain, self.floor = tube.rate, tube.gain, tube.floor
         self.acceleration = tube.acceleration
         self.command: Sequence[float] = ()
@@ -92,8 +96,8 @@ class _TubeState:
         else:
             if late > period / 2 and self.followed is not self.command:
                 self.behind = min(self.behind + late, grace)
-                self._follow(_ramp(self.followed, self.command, self.acceleration * late))
-            self._follow(_ramp(self.followed, command, self.acceleration * period))
+                self._follow_ramp(self.command, self.acceleration * late)
+            self._follow_ramp(command, self.acceleration * period)
             doubt = self.acceleration * self.behind * math.sqrt(len(command))
             if self.followed is command:  # our ramp has ended, so the robot's catches up
                 self.budget, self.behind, doubt = self.budget + doubt, 0.0, 0.0
@@ -104,10 +108,7 @@ class _TubeState:
         self.budget += math.dist(followed, self.followed)
         self.followed = followed
 
-
-def _ramp(current: Sequence[float], target: Sequence[float], reach: float) -> Sequence[float]:
-    gaps = [to - at for to, at in zip(target, current, strict=True)]
-    leading = max(map(abs, gaps))
-    if leading <= reach:
-        return target
-    return [at + gap * reach / leading for at, gap in zip(current, gaps, strict=True)]
+    def _follow_ramp(self, target: Sequence[float], reach: float) -> None:
+        aim = np.asarray(target)
+        reached = ramp_towards(np.asarray(self.followed), aim, reach)
+        self._follow(target if reached is aim else reached.tolist())

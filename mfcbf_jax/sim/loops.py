@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from scipy.linalg import expm
 
 from mfcbf_jax.errors import InputError
+from mfcbf_jax.safety.ramp import ramp_towards
 
 PerJoint = ArrayLike | list[float] | tuple[float, ...]
 
@@ -136,11 +137,3 @@ def step(loop: VelocityLoop, state: LoopState, u: ArrayLike, key: PRNGKeyArray) 
     motion = loop.transition @ jnp.concatenate([state.motion, drive])
     velocity = motion[n : 2 * n] + loop.noise * jax.random.normal(key, (n,))
     return LoopState(motion, velocity, ramped, commands, state.tick + 1)
-
-
-def ramp_towards(now: Array, target: Array, reach: ArrayLike, leading_joint: ArrayLike) -> Array:
-    """Move no joint by more than `reach`: along a straight line, as speedJ does, or each joint alone."""
-    gap = target - now
-    distance = jnp.where(leading_joint, jnp.abs(gap).max(), jnp.abs(gap))
-    far = distance > reach
-    return jnp.where(far, now + gap * (jnp.where(far, reach, 1) / jnp.where(far, distance, 1)), target)

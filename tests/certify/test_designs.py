@@ -6,15 +6,15 @@ import jax
 import numpy as np
 import pytest
 
+from mfcbf_jax.certify.acceleration import overshoot
 from mfcbf_jax.certify.pipeline import Settings, certify
-from mfcbf_jax.certify.ramp import overshoot
-from mfcbf_jax.certify.rehearsal import rise_time
-from mfcbf_jax.certify.tube import Shape
-from mfcbf_jax.experiments.arguments import composed
-from mfcbf_jax.experiments.robots import simulated_loop
+from mfcbf_jax.certify.tube import TubeShape
+from mfcbf_jax.experiments.cli.arguments import composed
+from mfcbf_jax.experiments.cli.robots import simulated_loop
 from mfcbf_jax.sim.loops import make_loop
-from mfcbf_jax.sim.steps import record_responses, record_steps
-from mfcbf_jax.sim.trials import Scale, draw_trial, run_trials
+from mfcbf_jax.sim.step_log import record_responses, record_steps
+from mfcbf_jax.trials.rehearsal import rise_time
+from mfcbf_jax.trials.virtual import Scale, draw_trial, run_trials
 
 LEAST_ALPHA = {
     "loop": 4,
@@ -98,7 +98,7 @@ def test_the_overshoot_covers_a_joint_that_steals_the_ramp(acceleration, lag, al
         velocity += (ramp[:, 0] - velocity) * (1 - np.exp(-dt / lag))
         h += velocity * dt
         least = min(least, h.min())
-    allowed = overshoot(np.array([alpha]), Shape(1 / lag, 1, 0), dt, acceleration, 1, 1)[0]
+    allowed = overshoot(np.array([alpha]), TubeShape(1 / lag, 1, 0), dt, acceleration, 1, 1)[0]
     assert 0.7 * allowed < -least <= allowed
 
 
@@ -113,7 +113,7 @@ def test_the_overshoot_covers_joints_that_take_turns_to_steal_the_ramp():
         h += velocity * dt
         least = min(least, h)
     one, five = (
-        overshoot(np.array([alpha]), Shape(1 / lag, 1, 0), dt, acceleration, 1, 1, m)[0] for m in (1, 5)
+        overshoot(np.array([alpha]), TubeShape(1 / lag, 1, 0), dt, acceleration, 1, 1, m)[0] for m in (1, 5)
     )
     assert one < 0.6 * five < -least <= five
 

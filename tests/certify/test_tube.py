@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from mfcbf_jax.certify.drift import History
 from mfcbf_jax.certify.pipeline import Settings, certify
-from mfcbf_jax.certify.response import History
 from mfcbf_jax.certify.tube import errors_of, safe_alpha
 
 
@@ -90,7 +90,7 @@ def test_working_in_blocks_leaves_no_seam(lag_log, monkeypatch, block):
     log = replace(log, time=log.time + np.random.default_rng(block).uniform(0, 0.001, len(log.time)))
     whole, history = errors_of(log).budget(9.0), History(log, 0.3, 12)
     weights = np.linspace(1, 0, len(history.ages) - 1)
-    for module in ("tube", "response"):
+    for module in ("tube", "drift"):
         monkeypatch.setattr(f"mfcbf_jax.certify.{module}.BLOCK", block)
     assert errors_of(log).budget(9.0) == pytest.approx(whole, rel=1e-12)
     assert history.response(1, weights) == pytest.approx(

@@ -4,8 +4,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mfcbf_jax.experiments import bench_filter
-from mfcbf_jax.experiments.timing import Timing, interleave
+from mfcbf_jax.experiments.benchmarks import filters
+from mfcbf_jax.experiments.benchmarks.timing import Timing, interleave
 
 
 def test_the_table_has_ratios_and_only_the_percentiles_that_the_count_supports(mfcbf, monkeypatch):
@@ -15,7 +15,7 @@ def test_the_table_has_ratios_and_only_the_percentiles_that_the_count_supports(m
         Timing("case", "peer", 3 * seconds),
         Timing("case", "gone", seconds[:0], "skipped"),
     ]
-    monkeypatch.setattr(bench_filter, "measure", lambda cfg: rows)
+    monkeypatch.setattr(filters, "measure", lambda cfg: rows)
     code, text = mfcbf("bench", "only=filter", "out=out")
     ours, peer, gone = json.loads(Path("out/bench.json").read_text())["rows"]
     assert (code, "51.0 µs" in text, "skipped" in text) == (0, True, True)

@@ -4,14 +4,14 @@ from pathlib import Path
 
 import pytest
 
-from mfcbf_jax.experiments import bench_learner
+from mfcbf_jax.experiments.benchmarks import learners
 
 
 def test_the_learner_and_its_peer_find_the_same_rate(mfcbf, monkeypatch):
     pytest.importorskip("cvxpy")
     # A size that the other tests compile too.
-    monkeypatch.setattr(bench_learner, "JOINTS", 2)
-    monkeypatch.setattr(bench_learner, "SEEDS", 4)
+    monkeypatch.setattr(learners, "JOINTS", 2)
+    monkeypatch.setattr(learners, "SEEDS", 4)
     assert mfcbf("bench", "only=learner", "samples=1000", "out=out")[0] == 0
     rows = json.loads(Path("out/bench.json").read_text("utf-8"))["rows"]
     ours, peer = (float(re.match(r"λ = ([\d.]+)", row["note"])[1]) for row in rows)

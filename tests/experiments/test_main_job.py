@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 import mfcbf_jax as mf
-from mfcbf_jax.experiments.cli import COMMANDS, main
+from mfcbf_jax.experiments.cli.dispatch import COMMANDS, main
 
 
 @pytest.fixture(scope="module")

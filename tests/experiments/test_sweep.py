@@ -10,7 +10,7 @@ import yaml
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 
-from mfcbf_jax.experiments import launch, sweep
+from mfcbf_jax.experiments.cli import launch, sweep
 
 PAPER = yaml.safe_load((resources.files("mfcbf_jax.conf") / "scenario/paper.yaml").read_text("utf-8"))
 LAUNCHERS = {

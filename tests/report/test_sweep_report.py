@@ -2,7 +2,7 @@ from itertools import product
 
 import numpy as np
 
-from mfcbf_jax.report.sweep import Job, draw_heat_map, heat_map
+from mfcbf_jax.report.sweep_table import Job, draw_heat_map, heat_map
 
 
 def test_the_heat_map_puts_each_job_in_its_cell():

@@ -8,16 +8,16 @@ import time
 import numpy as np
 import pytest
 
-from mfcbf_jax.certificate_file import save_certificate
 from mfcbf_jax.certify.certificate import Certificate, Data, Tube, Validation
+from mfcbf_jax.certify.certificate_file import save_certificate
 
 _numbers = itertools.count(1)
 
-# The emulator on a 20 ms lag. It loads neither JAX nor MuJoCo, and so starts in a fraction of the time.
+# The emulator on a 20 ms lag. It compiles nothing, and so starts in a fraction of the time.
 QUICK_EMULATOR = """
 import ast, sys, numpy as np
-from mfcbf_jax.robot.emulated_controller import EmulatedController
-from mfcbf_jax.robot.emulator import Emulator
+from mfcbf_jax.robot.ur.emulated_controller import EmulatedController
+from mfcbf_jax.robot.ur.emulator import Emulator
 from mfcbf_jax.robot.interface import State
 
 class Lag:

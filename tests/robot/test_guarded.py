@@ -14,9 +14,9 @@ import pytest
 
 import mfcbf_jax as mf
 from mfcbf_jax.certify.certificate import Rehearsal
-from mfcbf_jax.robot.interface import Box
-from mfcbf_jax.robot.loop import move_to, record_trial
-from mfcbf_jax.robot.timing import Durations
+from mfcbf_jax.robot.drive import move_to, record_trial
+from mfcbf_jax.robot.durations import Durations
+from mfcbf_jax.robot.interface import JointBox
 
 WALL = mf.half_space([-1.0, 0.0], -0.3)  # safe while the first joint is under 0.3
 
@@ -222,7 +222,7 @@ def test_trials_end_when_told_and_at_the_box():
     robot = Lag()
     trial = record_trial(robot, finishes, 1, joints=[1])
     assert trial.fault is None and trial.command.shape == (50, 1) and not np.array(robot.sent)[:, 0].any()
-    trial = record_trial(robot, forward, 5, box=Box(np.full(2, -0.1), np.full(2, 0.1)))
+    trial = record_trial(robot, forward, 5, box=JointBox(np.full(2, -0.1), np.full(2, 0.1)))
     assert "Joint 0 left the agreed box" in str(trial.fault) and robot.state.q[0] < 0.101
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.sim.loops import make_loop
-from mfcbf_jax.sim.steps import record_responses, record_steps
+from mfcbf_jax.sim.step_log import record_responses, record_steps
 
 
 def respond(target=(1.0, 0.5), **settings):

@@ -1,0 +1,31 @@
+"""A new certificate, in a few lines on the terminal."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mfcbf_jax.certify.certificate import Certificate
+from mfcbf_jax.experiments.cli import console
+from mfcbf_jax.report.summary import facts
+
+
+def show_certificate(certificate: Certificate, out: Path, already_said: Sequence[str] = ()) -> dict[str, Any]:
+    """Print it, and return its row for a sweep's table."""
+    console.say(
+        f"α = {certificate.alpha:.3g} /s, margin = {certificate.margin:.3g} {certificate.data.distance_unit} "
+        f"(design {certificate.design}{', simulated' * certificate.data.simulated})",
+        "bold",
+    )
+    console.table(("", ""), facts(certificate))
+    for warning in certificate.warnings:
+        if warning not in already_said:
+            console.warn(warning)
+    console.say(f"Wrote {out / 'certificate.json'} and {out / 'report.html'}")
+    lyapunov = certificate.lyapunov
+    return {
+        "alpha": certificate.alpha,
+        "margin": certificate.margin,
+        "decay_rate": lyapunov and lyapunov.decay_rate,
+        "epsilon": lyapunov and lyapunov.epsilon,
+        "bound": (certificate.rehearsal or certificate.tube).validation.exact,
+    }

@@ -1,0 +1,175 @@
+"""Where the modules and names of earlier releases live now. Each still imports, and is the same object."""
+
+import copy
+import sys
+from collections.abc import Sequence
+from functools import partial
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
+from types import ModuleType
+from typing import Any
+
+_ROOT = "mfcbf_jax."
+
+# Released module: today's. Where the old name is in use again, what it lacks is looked up in the new one.
+MODULES = {
+    "certificate_file": "certify.certificate_file",
+    "certify.bounds": "certify.confidence",
+    "certify.comparison": "trials.comparison",
+    "certify.decay": "lyapunov.decay",
+    "certify.learner": "lyapunov.learner",
+    "certify.network": "lyapunov.network",
+    "certify.ramp": "certify.acceleration",
+    "certify.rehearsal": "trials.rehearsal",
+    "certify.response": "certify.drift",
+    "experiments.arguments": "experiments.cli.arguments",
+    "experiments.bench_arm": "experiments.benchmarks.whole_arm",
+    "experiments.bench_filter": "experiments.benchmarks.filters",
+    "experiments.bench_learner": "experiments.benchmarks.learners",
+    "experiments.bench_loop": "experiments.benchmarks.control",
+    "experiments.cli": "experiments.cli.dispatch",
+    "experiments.connect": "experiments.cli.connect",
+    "experiments.console": "experiments.cli.console",
+    "experiments.failures": "experiments.cli.failures",
+    "experiments.job": "experiments.cli.job",
+    "experiments.launch": "experiments.cli.launch",
+    "experiments.reading": "experiments.cli.reading",
+    "experiments.robots": "experiments.cli.robots",
+    "experiments.scenarios": "experiments.cli.scenarios",
+    "experiments.sweep": "experiments.cli.sweep",
+    "experiments.timing": "experiments.benchmarks.timing",
+    "experiments.verdict": "experiments.cli.verdict",
+    "logs.align": "logs.columns.align",
+    "logs.arrays": "logs.from_arrays",
+    "logs.bags": "logs.formats.bags",
+    "logs.cells": "logs.formats.cells",
+    "logs.choose": "logs.columns.choose",
+    "logs.clean": "logs.rows.clean",
+    "logs.clock": "logs.columns.clock",
+    "logs.columns": "logs.columns.lookup",
+    "logs.containers": "logs.formats.containers",
+    "logs.decoding": "logs.formats.decoding",
+    "logs.glitches": "logs.rows.glitches",
+    "logs.joint_names": "logs.formats.joint_names",
+    "logs.layout": "logs.formats.layout",
+    "logs.loading": "logs.columns.loading",
+    "logs.merge": "logs.rows.merge",
+    "logs.recording": "logs.rows.recording",
+    "logs.scales": "logs.columns.scales",
+    "logs.sources": "logs.formats.sources",
+    "logs.table": "logs.formats.table",
+    "logs.text": "logs.formats.text",
+    "logs.timing": "logs.columns.sampling",
+    "logs.topics": "logs.formats.topics",
+    "report.certificate": "report.certificate_page",
+    "report.comparison": "report.comparison_page",
+    "report.lyapunov": "report.lyapunov_panels",
+    "report.rehearsal": "report.rehearsal_page",
+    "report.reproduction": "report.reproduction_page",
+    "report.sweep": "report.sweep_table",
+    "report.table": "report.table_one_text",
+    "robot.emulated_controller": "robot.ur.emulated_controller",
+    "robot.emulator": "robot.ur.emulator",
+    "robot.loop": "robot.drive",
+    "robot.steps": "robot.collecting",
+    "robot.timing": "robot.durations",
+    "robot.trials": "robot.arena",
+    "robot.ur": "robot.ur.connection",
+    "robot.ur_client": "robot.ur.client",
+    "safety.approach": "arms.approach",
+    "safety.arm": "arms.arm",
+    "safety.arm_models": "arms.models",
+    "safety.clearance": "arms.clearance",
+    "safety.enclosure": "arms.enclosure",
+    "safety.geometry": "arms.geometry",
+    "safety.shapes": "arms.shapes",
+    "sim.fit": "paper.fit",
+    "sim.published": "paper.published",
+    "sim.reproduction": "paper.reproduction",
+    "sim.scenario": "scenes.scenario",
+    "sim.scenario_fields": "scenes.fields",
+    "sim.scenario_parser": "scenes.parser",
+    "sim.scenario_run": "scenes.simulation",
+    "sim.steps": "sim.step_log",
+    "sim.table": "paper.table_one",
+    "sim.trials": "trials.virtual",
+    "urdf_file": "arms.urdf_file",
+}
+
+# Today's module: {a name that it had: where that is now}.
+NAMES = {
+    "certify.tube": {"Shape": "certify.tube.TubeShape"},
+    "logs.rows.clean": {"Rows": "logs.rows.clean.Signals"},
+    "report.page": {"Table": "report.page.Grid"},
+    "robot.drive": {"Rows": "robot.drive.RowSink", "Trial": "robot.drive.Recording"},
+    "robot.interface": {"Box": "robot.interface.JointBox", "ramp": "aliases._ramp"},
+    "robot.ur.client": {"Arm": "robot.ur.client.RemoteArm"},
+    "safety": {
+        "Arm": "arms.arm.Arm",
+        "arm_clearance": "arms.clearance.arm_clearance",
+        "box": "arms.shapes.box",
+        "capsule": "arms.shapes.capsule",
+        "dh_arm": "arms.models.dh_arm",
+        "plane": "arms.shapes.plane",
+        "ur_arm": "arms.models.ur_arm",
+    },
+    "safety.monitor": {"TubeShape": "safety.monitor.TubeLike"},
+}
+
+
+def _ramp(current: Any, target: Any, reach: float) -> Any:
+    """`ramp_towards` under the released names of its arguments."""
+    return import_module(f"{_ROOT}safety.ramp").ramp_towards(current, target, reach)
+
+
+def install() -> None:
+    if not any(isinstance(finder, _Finder) for finder in sys.meta_path):
+        sys.meta_path.insert(0, _Finder())
+
+
+class _Finder(MetaPathFinder, Loader):
+    """Serves a module that has moved, and gives one that is still there the names that it has lost."""
+
+    def find_spec(self, name: str, path: Sequence[str] | None, target: Any = None) -> ModuleSpec | None:
+        if not name.startswith(_ROOT):
+            return None
+        others = (finder.find_spec(name, path, target) for finder in sys.meta_path if finder is not self)
+        spec = next(filter(None, others), None)
+        if spec is None or spec.loader is None:
+            return ModuleSpec(name, self) if name.removeprefix(_ROOT) in MODULES else spec
+        loader: Any = copy.copy(spec.loader)  # a loader may serve other modules too
+        spec.loader, loader.exec_module = loader, partial(_execute, loader.exec_module)
+        return spec
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = import_module(_ROOT + MODULES[module.__name__.removeprefix(_ROOT)])
+
+
+def _execute(exec_module: Any, module: ModuleType) -> None:
+    exec_module(module)
+    home, own = module.__name__.removeprefix(_ROOT), vars(module)
+    if home in NAMES or home in MODULES or "__path__" in own:
+        own["__getattr__"] = partial(_released, module, own.get("__getattr__"))
+    if "__all__" in own:
+        own["__all__"] = [*own["__all__"], *NAMES.get(home, ())]
+
+
+def _released(module: ModuleType, own_lookup: Any, name: str) -> Any:
+    home = module.__name__.removeprefix(_ROOT)
+    if place := NAMES.get(home, {}).get(name):
+        holder, _, attribute = place.rpartition(".")
+        return getattr(import_module(_ROOT + holder), attribute)
+    if f"{home}.{name}" in MODULES:
+        return import_module(f"{module.__name__}.{name}")
+    if own_lookup:
+        return own_lookup(name)
+    # `from package import submodule` asks here first, and must not start the old module's imports.
+    if home in MODULES and not name.startswith("__") and not _is_submodule(module, name):
+        return getattr(import_module(_ROOT + MODULES[home]), name)
+    raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+
+
+def _is_submodule(module: ModuleType, name: str) -> bool:
+    return "__path__" in vars(module) and find_spec(f"{module.__name__}.{name}") is not None

@@ -1,0 +1,1 @@
+"""Serial arms: kinematics, models, shapes and the clearance between them."""

@@ -1,0 +1,132 @@
+"""A serial arm: its kinematics, and its body as capsules.
+
+Link 0 is the base, and joint k moves link k + 1. An Arm is a constant of the compiled filter.
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from mfcbf_jax.arms.geometry import pose_matrix
+from mfcbf_jax.safety.arrays import Numbers, as_floats, fit, namespace, refuse
+from mfcbf_jax.safety.folds import total
+
+
+class LinkCapsule(NamedTuple):
+    name: str
+    link: int
+    start: tuple[float, ...]  # in the link's frame
+    end: tuple[float, ...]
+    radius: float
+
+
+@dataclass(frozen=True, eq=False)
+class Arm:
+    """Made by `ur_arm`, `dh_arm` or `urdf_arm`. Its methods take NumPy, or tracers inside `jit`."""
+
+    rest: Float[np.ndarray, "joints 4 4"]  # each link in its parent's frame, at q = 0
+    axes: Float[np.ndarray, "joints 3"]  # each joint's direction and a point on it, in the parent's frame
+    pivots: Float[np.ndarray, "joints 3"]
+    sliding: Bool[np.ndarray, " joints"]
+    lower: Float[np.ndarray, " joints"]
+    upper: Float[np.ndarray, " joints"]
+    base: Float[np.ndarray, "4 4"]
+    flange: Float[np.ndarray, "4 4"]  # in the last link's frame
+    capsules: tuple[LinkCapsule, ...] = ()
+    apart: tuple[tuple[int, int], ...] = ()  # capsules whose contents cannot meet, even where they overlap
+
+    @property
+    def joints(self) -> int:
+        return len(self.rest)
+
+    def with_capsule(
+        self, name: str, start: Numbers, end: Numbers, radius: float, link: int | None = None
+    ) -> Self:
+        """This arm with one more capsule: in the flange's frame, as for a tool, or in that of `link`."""
+        if any(capsule.name == name for capsule in self.capsules):
+            raise ValueError(f"the arm already has a capsule named {name!r}")
+        if link is not None and link not in range(self.joints + 1):
+            raise ValueError(f"link must be from 0 (the base) to {self.joints}, not {link}")
+        ends = np.array([finite(start, (3,), "a capsule's start"), finite(end, (3,), "a capsule's end")])
+        refuse(finite(radius, (), "a capsule's radius") < 0, "a capsule's radius must not be negative")
+        if link is None:
+            link, ends = self.joints, ends @ self.flange[:3, :3].T + self.flange[:3, 3]
+        first, second = map(tuple, ends.tolist())
+        return replace(
+            self, capsules=(*self.capsules, LinkCapsule(name, int(link), first, second, float(radius)))
+        )
+
+    def mounted(self, xyz: Numbers = 0.0, rpy: Numbers = 0.0) -> Self:
+        """This arm with its base at a position, and a roll, pitch and yaw, in the obstacles' frame."""
+        return replace(self, base=pose_matrix(finite(xyz, (3,), "xyz"), finite(rpy, (3,), "rpy")))
+
+    def flange_pose(self, q: Numbers) -> Float[Array, "4 4"]:
+        return self.frames(q)[-1] @ self.flange
+
+    def frames(self, q: Numbers) -> Float[Numbers, "joints+1 4 4"]:
+        """The pose of every link, the base's first."""
+        q = as_floats(q, "q")
+        if q.shape != (self.joints,):
+            raise ValueError(f"the arm has {self.joints} joints, but q has shape {q.shape}")
+        xp = namespace(q)
+        first, second = self._motion
+        travel, bend = xp.where(self.sliding, q, xp.sin(q)), 1 - xp.cos(q)
+        steps = self.rest + travel[:, None, None] * first + bend[:, None, None] * second
+        if xp is np:
+            poses = [self.base]
+            for step in steps:
+                poses.append(poses[-1] @ step)
+            return np.array(poses)
+
+        def follow(pose: Array, step: Array) -> tuple[Array, Array]:
+            return total(pose.T[:, :, None] * step[:, None]), pose
+
+        steps = jnp.concatenate([steps, steps[-1:]])  # One more turn of the loop writes out the last link.
+        return jax.lax.scan(follow, jnp.asarray(self.base, steps.dtype), steps)[1]
+
+    def segments(self, frames: Array) -> tuple[Float[Array, "3 capsules"], Float[Array, "3 capsules"]]:
+        """Where each capsule's axis starts, and the vector to its end."""
+        _, links, starts, ends, _ = (np.array(column) for column in zip(*self.capsules, strict=True))
+        poses = namespace(frames).stack([frames[link] for link in links])
+        return _turned(poses, starts) + poses[:, :3, 3].T, _turned(poses, ends - starts)
+
+    def joint_lines(self, frames: Array) -> tuple[Float[Array, "3 joints"], Float[Array, "3 joints"]]:
+        """Each joint's direction, and a point on its axis."""
+        parents = frames[:-1]
+        return _turned(parents, self.axes), _turned(parents, self.pivots) + parents[:, :3, 3].T
+
+    @cached_property
+    def _motion(self) -> tuple[np.ndarray, np.ndarray]:
+        """X·rest and X²·rest for each joint's twist X, since exp(qX) = 1 + sin q·X + (1 − cos q)·X²."""
+        twists, turning = np.zeros_like(self.rest), ~self.sliding[:, None]
+        twists[:, :3, :3] = np.cross(np.eye(3), (turning * self.axes)[:, None])
+        twists[:, :3, 3] = np.where(turning, np.cross(self.pivots, self.axes), self.axes)
+        return twists @ self.rest, twists @ twists @ self.rest
+
+    @cached_property
+    def _identity(self) -> bytes:
+        values = (getattr(self, field.name) for field in fields(self))
+        return b"".join(x.tobytes() if isinstance(x, np.ndarray) else repr(x).encode() for x in values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Arm) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+
+def finite(value: Numbers, shape: tuple[int, ...], name: str) -> np.ndarray:
+    array = fit(value, shape, name)
+    refuse(~np.isfinite(array), f"{name} must be finite, not {value}")
+    return array
+
+
+def _turned(
+    poses: Float[Array, "count 4 4"], vectors: Float[np.ndarray, "count 3"]
+) -> Float[Array, "3 count"]:
+    return total(poses[:, :3, :3].transpose(2, 1, 0) * vectors.T[:, None])

@@ -1,0 +1,97 @@
+"""Obstacles in Cartesian space, in metres.
+
+`sphere` and `half_space` serve here too, with three coordinates.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import jax
+from jaxtyping import Array, Float
+
+from mfcbf_jax.arms.geometry import (
+    rotation_matrix,
+)
+from mfcbf_jax.safety.arrays import Numbers, fit, refuse
+from mfcbf_jax.safety.barriers import HalfSpace, Sphere, half_space, one_per_row
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Capsule:
+    start: Float[Array, "count 3"]
+    end: Float[Array, "count 3"]
+    radius: Float[Array, " count"]
+    velocity: Float[Array, "count 3"]
+    swing: Float[Array, "count 3"]  # the end's velocity less the start's
+
+    def shifted(self, by: Float[Array, "count 3"]) -> Self:
+        return replace(self, start=self.start + by, end=self.end + by)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Box:
+    center: Float[Array, "count 3"]
+    size: Float[Array, "count 3"]
+    rotation: Float[Array, "count 3 3"]
+    velocity: Float[Array, "count 3"]
+    angular_velocity: Float[Array, "count 3"]
+
+    def shifted(self, by: Float[Array, "count 3"]) -> Self:
+        return replace(self, center=self.center + by)
+
+
+Shape = Sphere | HalfSpace | Capsule | Box
+
+
+def capsule(
+    start: Numbers,
+    end: Numbers,
+    radius: Numbers,
+    velocity: Numbers = 0.0,
+    end_velocity: Numbers | None = None,
+) -> Capsule:
+    """All points within `radius` of a segment; one, or many. Both ends have `velocity` unless told apart."""
+    starts = _points(start, "a capsule's start")
+    radii = fit(radius, starts.shape[:1], "a capsule's radius")
+    refuse(radii < 0, "a capsule's radius must not be negative")
+    ends = fit(_points(end, "a capsule's end"), starts.shape, "a capsule's end")
+    first = fit(velocity, starts.shape, "a capsule's velocity")
+    second = first if end_velocity is None else fit(end_velocity, starts.shape, "a capsule's end_velocity")
+    return Capsule(starts, ends, radii, first, second - first)
+
+
+def box(
+    center: Numbers,
+    size: Numbers,
+    rpy: Numbers = 0.0,
+    velocity: Numbers = 0.0,
+    angular_velocity: Numbers = 0.0,
+) -> Box:
+    """A box with the full side lengths `size`, turned by roll, pitch and yaw as in a URDF; one, or many."""
+    centers = _points(center, "a box's center")
+    sizes = fit(size, centers.shape, "a box's size")
+    refuse(sizes < 0, "a box's size must not be negative")
+    return Box(
+        centers,
+        sizes,
+        rotation_matrix(fit(rpy, centers.shape, "a box's rpy")),
+        fit(velocity, centers.shape, "a box's velocity"),
+        fit(angular_velocity, centers.shape, "a box's angular_velocity"),
+    )
+
+
+def plane(point: Numbers, normal: Numbers, velocity: Numbers = 0.0) -> HalfSpace:
+    """A wall or a table through `point`, with `normal` pointing to the free side; one, or many."""
+    points, normals = _points(point, "a plane's point"), _points(normal, "a plane's normal")
+    shape = max(points.shape, normals.shape)
+    points, normals = fit(points, shape, "a plane's point"), fit(normals, shape, "a plane's normal")
+    return half_space(normals, (normals * points).sum(axis=-1), velocity)
+
+
+def _points(value: Numbers, name: str) -> Array:
+    points = one_per_row(value, name)
+    if points.shape[-1] != 3:
+        raise ValueError(f"{name} needs 3 coordinates, not {points.shape[-1]}")
+    return points

@@ -1,0 +1,312 @@
+"""Which columns are the command, the velocity and their clocks. Two equally good choices are an error."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+from mfcbf_jax.errors import InputError
+from mfcbf_jax.logs.columns.lookup import Column, catalogue, listing, override, select, summary
+from mfcbf_jax.logs.formats.joint_names import ur_number
+from mfcbf_jax.logs.formats.sources import natural_order
+from mfcbf_jax.logs.formats.table import MAX_JOINTS, NotALog, Table, listed
+from mfcbf_jax.logs.names import TWIST_AXES
+from mfcbf_jax.logs.options import Options
+
+
+@dataclass(frozen=True)
+class Joint:
+    number: int
+    name: str
+    command: Column
+    velocity: Column
+    position: Column | None
+
+
+@dataclass(frozen=True)
+class Choice:
+    joints: list[Joint]
+    clocks: dict[Column, Column]  # of each command and velocity; empty if the rate is given
+    columns: list[Column]  # all there are
+    by_order: bool  # the reader paired them by their order, for want of names
+    doubts: list[str]
+
+
+@dataclass(frozen=True)
+class _Signal:
+    columns: list[Column]
+    ordered: bool = False  # by the user
+    typed: bool = False
+
+    @property
+    def keys(self) -> list[str]:
+        return [column.meaning.joint for column in self.columns]
+
+    @property
+    def rank(self) -> float:
+        told = self.columns[0].meaning
+        # Humble's controller state has each field twice.
+        return told.rank - 0.5 * any(f"{old}.velocities" in told.family for old in ("desired", "actual"))
+
+
+def choose(tables: Sequence[Table], options: Options, topics: str = "") -> Choice:
+    columns = catalogue(tables)
+    try:
+        return _choose(columns, options)
+    except NotALog as error:
+        if topics and options.open_choice() and not options.columns:
+            how = f"{topics}\nChoose two: topics.command=/TOPIC topics.velocity=/TOPIC"
+        else:
+            how = f"{listing(columns)}\n{_example(columns, options, bool(topics))}"
+            how = f"{topics}\n{how}" if topics and options.open_choice() else how
+        raise NotALog(f"{error}\n{how}") from None
+
+
+def _choose(columns: list[Column], options: Options) -> Choice:
+    commands = _signals("command", columns, options)
+    velocities = _signals("velocity", columns, options)
+    top = max(signal.rank for signal in commands)
+    pairs = [
+        (command, velocity)
+        for command in commands
+        for velocity in velocities
+        if command.rank == top and not set(command.columns) & set(velocity.columns)
+    ]
+    if not pairs:
+        raise NotALog("The command and the velocity must be different columns.")
+    fitting = [pair for pair in pairs if _pair(*pair)] or pairs[:1]
+    command = _only("command", list({id(pair[0]): pair[0] for pair in fitting}.values()))
+    merit = {id(v): (v.columns[0].table is command.columns[0].table, v.rank) for _, v in fitting}
+    velocity = _only("velocity", [v for _, v in fitting if merit[id(v)] == max(merit.values())])
+    if not (paired := _pair(command, velocity)):
+        raise NotALog(
+            f"The joints of {summary(command.columns)} are not those of {summary(velocity.columns)}."
+        )
+    if len(paired) > MAX_JOINTS:
+        raise NotALog(f"These are {len(paired)} joints, and the limit is {MAX_JOINTS}.")
+
+    by_key = all(v is None or u.meaning.joint == v.meaning.joint for u, v in paired)
+    labels = _labels(paired, columns)
+    places = _positions(columns, options, velocity)
+    joints = []
+    for k in _wanted(labels, options):
+        u, v = paired[k]
+        if v is None:
+            raise NotALog(
+                f"{u.label} has no measured velocity. Leave it out with joints=, or choose the columns."
+            )
+        joints.append(Joint(*labels[k], u, v, places.get(v)))
+
+    doubts = []
+    spare = [v for v in velocity.columns if v not in {v for _, v in paired}]
+    if spare and options.joints is None and not command.typed and spare[0].meaning.joint.isdecimal():
+        doubts.append(f"There is no command for {summary(spare)}, so it is left out.")
+    if vague := [s for s in (command, velocity) if s.rank < 0.5 and not s.typed and not options.topics]:
+        names = " and ".join(summary(signal.columns) for signal in vague)
+        if len(vague) == 2 or vague[0] is velocity or any(c.meaning.role == "position" for c in columns):
+            doubts.append(f"{names}: taken for velocities, though the names do not say so.")
+    by_order = not by_key and not (command.ordered and velocity.ordered)
+    return Choice(joints, _clocks(joints, columns, options), columns, by_order, doubts)
+
+
+def _signals(role: str, columns: list[Column], options: Options) -> list[_Signal]:
+    """The user's choice, or else each family of columns that could play `role`."""
+    topic = options.topics.get(role)
+    if topic:
+        columns = [c for c in columns if c.table.topic == topic or c.name.startswith(f"{topic}/")]
+        if not columns:
+            raise NotALog(f"There is no topic {topic}.")
+    if role in options.columns:
+        chosen, ordered = select(f"columns.{role}", options.columns[role], columns)
+        if len(set(chosen)) < len(chosen):
+            raise NotALog(f"columns.{role} names a column twice.")
+        return [_Signal(chosen if ordered else _in_order(chosen), ordered, True)]
+    usable = [column for column in columns if not column.superseded]
+    found = [column for column in usable if column.meaning.role == role]
+    if topic and not found:
+        found = [c for c in usable if c.meaning.role in ("command", "velocity") or c.array.endswith("/data")]
+    families: dict[object, list[Column]] = {}
+    for column in found:
+        families.setdefault((column.table, column.meaning.family), []).append(column)
+    if not families:
+        raise NotALog(
+            f"No column is named as the {'commanded' if role == 'command' else 'measured'} velocity."
+        )
+    return [_Signal(_in_order(family)) for family in families.values()]
+
+
+def _in_order(family: list[Column]) -> list[Column]:
+    """A UR's joints from base to wrist, numbers and axes in their order, and other names as they come."""
+    keys = [column.meaning.joint for column in family]
+    known = {key: number for key in keys if (number := _standard_number(key)) is not None}
+    if len(known) < min(6, len(set(keys))):  # other arms have an elbow too
+        known = {}
+    stems = [re.sub(r"\d+|(?<![a-z])[xyz]$", "", key) for key in keys]
+    places = [
+        (known.get(key, MAX_JOINTS), stems.index(stem), natural_order(key))
+        for key, stem in zip(keys, stems, strict=True)
+    ]
+    return [family[k] for k in sorted(range(len(family)), key=places.__getitem__)]
+
+
+def _standard_number(key: str) -> int | None:
+    return TWIST_AXES.index(key) if key in TWIST_AXES else ur_number(key)
+
+
+def _pair(command: _Signal, velocity: _Signal) -> list[tuple[Column, Column | None]]:
+    """Each command with its velocity; nothing if the two are not about the same joints."""
+    u, v = command.keys, velocity.keys
+    distinct = len(set(u)) == len(u) and len(set(v)) == len(v)
+    if command.ordered and velocity.ordered:
+        return list(zip(command.columns, velocity.columns, strict=True)) if len(u) == len(v) else []
+    counted = [[str(k + base) for k in range(len(u))] for base in (0, 1)]
+    if distinct and set(u) & set(v) and not (u in counted and v in counted):
+        return [
+            (c, velocity.columns[v.index(k)] if k in v else None)
+            for k, c in zip(u, command.columns, strict=True)
+        ]
+    # The measurements may include a gripper's, which has its own command.
+    arm = [column for column in velocity.columns if ur_number(column.meaning.joint) is not None]
+    if len(arm) != 6:
+        arm = [c for c in velocity.columns if not re.search("(?i)finger|gripper|knuckle", c.meaning.joint)]
+    others = arm if len(arm) == len(u) else velocity.columns
+    in_ros = "/" in command.columns[0].meaning.family
+    plausible = distinct and (
+        (u in counted and v in counted)
+        or (in_ros and u in counted and not set(v) & set(TWIST_AXES))
+        or (len(u) == 1 and "" in u + v)
+    )
+    if len(u) == len(others) and (plausible or command.typed or velocity.typed):
+        return list(zip(command.columns, others, strict=True))
+    return []
+
+
+def _labels(paired: list[tuple[Column, Column | None]], columns: list[Column]) -> list[tuple[int, str]]:
+    """Each joint's number and name."""
+    named = [v if v and not v.meaning.joint.isdecimal() and v.meaning.joint else u for u, v in paired]
+    keys = [column.meaning.joint for column in named]
+    numbers = [_standard_number(key) for key in keys]
+    if all(key.isdecimal() and len(key) < 3 for key in keys):
+        told = named[0].meaning
+        family = {
+            c.meaning.joint for c in columns if c.table is named[0].table and c.meaning.family == told.family
+        }
+        # UR's names and ours count from 0 even if joint 0 is left out; speed1, speed2 count from 1.
+        base = int("1" in family and "0" not in family and told.rank < 4)
+        numbers = [int(key) - base for key in keys]
+        keys = [""] * len(keys)
+    known = [number for number in numbers if number is not None and number >= 0]
+    if len(set(known)) < len(keys):
+        known = list(range(len(keys)))
+    return list(zip(known, keys if len(keys) > 1 or named[0].meaning.convention else [""], strict=True))
+
+
+def _wanted(labels: list[tuple[int, str]], options: Options) -> list[int]:
+    if options.joints is None:
+        return sorted(range(len(labels)), key=lambda k: labels[k])
+    places = {str(part): k for k, label in enumerate(labels) for part in label if part != ""}
+    chosen = [places.get(str(joint)) for joint in options.joints]
+    if None in chosen or len(set(chosen)) < len(chosen):
+        have = listed([f"{number} ({name})" if name else number for number, name in labels], MAX_JOINTS)
+        raise InputError(f"joints={options.joints} must be different joints of the log, which has: {have}.")
+    return sorted((k for k in chosen if k is not None), key=lambda k: labels[k])
+
+
+def _only(role: str, signals: list[_Signal]) -> _Signal:
+    if len(signals) > 1:
+        rivals = [
+            f"{summary(signal.columns)} (columns.{role}={override(signal.columns)})" for signal in signals
+        ]
+        raise NotALog(f"The {role} could be {listed(rivals, 6, ' or ')}.")
+    return signals[0]
+
+
+def _positions(columns: list[Column], options: Options, velocity: _Signal) -> dict[Column, Column]:
+    """The position that goes with each velocity. A log needs none."""
+    if "position" in options.columns:
+        chosen, _ = select("columns.position", options.columns["position"], columns)
+        if len(chosen) != len(velocity.columns):
+            raise NotALog(f"columns.position must be {len(velocity.columns)} columns, as the velocity is.")
+        if not velocity.ordered:
+            named = {column.meaning.joint: column for column in chosen}
+            alike = sorted(named) == sorted(velocity.keys)
+            chosen = [named[key] for key in velocity.keys] if alike else _in_order(chosen)
+        return dict(zip(velocity.columns, chosen, strict=True))
+    home = velocity.columns[0]
+    found = [
+        c for c in columns if c.meaning.role == "position" and c.table is home.table and not c.superseded
+    ]
+    if home.meaning.role != "velocity" or not found:
+        return {}
+    family = max(
+        found, key=lambda c: (c.meaning.rank, c.meaning.family[:-9] in home.meaning.family)
+    ).meaning.family
+    by_joint = {c.meaning.joint: c for c in found if c.meaning.family == family}
+    return {v: by_joint[v.meaning.joint] for v in velocity.columns if v.meaning.joint in by_joint}
+
+
+def _clocks(joints: list[Joint], columns: list[Column], options: Options) -> dict[Column, Column]:
+    if options.rate_hz is not None:
+        return {}
+    given = options.columns.get("time", [])
+    if len(given) > 2:
+        raise NotALog("columns.time is one column, or two: the command's and the velocity's.")
+
+    @cache
+    def clock(table: Table, side: str) -> Column:
+        own = [column for column in columns if column.table is table]
+        if given:
+            item = given[0 if side == "command" else -1]
+            try:
+                found, _ = select("columns.time", [item], own)
+            except NotALog:
+                found, _ = select("columns.time", [item], columns)
+            if len(found) != 1:
+                raise NotALog(f"columns.time={item} must be one column.")
+            return found[0]
+        for pool in (own, columns) if options.join else (own,):
+            times = [c for c in pool if c.meaning.role == "time" and c.meaning.side in (side, "")]
+            if times := times or [c for c in pool if c.meaning.role == "time"]:
+                return max(
+                    times, key=lambda c: (c.meaning.side == side, c.meaning.rank, c.meaning.unit == "s")
+                )
+        if index := next(filter(_is_index_of_dates, own), None):
+            return index
+        raise NotALog(f"No column of {table.name} is named as the time. If there is none, give rate_hz=.")
+
+    sides = [(j.command, "command") for j in joints] + [(j.velocity, "measured") for j in joints]
+    clocks = {column: clock(column.table, side) for column, side in sides}
+    if set(clocks) & set(clocks.values()):
+        raise NotALog("The time cannot be a command or a velocity too.")
+    return clocks
+
+
+def _is_index_of_dates(column: Column) -> bool:
+    """pandas saves an index without a name."""
+    if column.name != "__index_level_0__" and (column.index or column.name not in ("", "Unnamed: 0")):
+        return False
+    cells = column.table.load([column.index])[column.index]
+    return cells.dtype.is_temporal() or all(":" in str(cell) for cell in cells.drop_nulls().head(5))
+
+
+def _example(columns: list[Column], options: Options, bag: bool) -> str:
+    """The overrides to type: what the names suggest, and for the rest a likely guess."""
+    free = [c for c in columns if c.meaning.role not in ("time", "position") and not c.superseded]
+    clock = next((c for c in columns if c.meaning.role == "time"), None)
+    if clock is None and free:
+        clock = free.pop(0)
+    chosen: dict[str, list[Column]] = {}
+    for role in ("command", "velocity"):
+        named = [c for c in free if c.meaning.role == role]
+        if best := max(named, key=lambda c: c.meaning.rank, default=None):
+            chosen[role] = [
+                c for c in named if (c.table, c.meaning.family) == (best.table, best.meaning.family)
+            ]
+    free = [c for c in free if not any(c in taken for taken in chosen.values())]
+    joints = min(map(len, chosen.values()), default=min(7, max(1, len(free) // 2)) if len(free) < 15 else 6)
+    words = [] if bag or clock is None or options.rate_hz else [f"columns.time={clock.number}"]
+    for role in ("command", "velocity"):
+        if role not in chosen:
+            chosen[role], free = free[:joints], free[joints:]
+        words.append(f"columns.{role}={override(chosen[role][:joints]) if chosen[role] else 'NUMBERS'}")
+    return f"Choose them by number (from 0; a:b leaves out b) or by name, in this form: {' '.join(words)}"

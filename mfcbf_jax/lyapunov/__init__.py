@@ -1,0 +1,1 @@
+"""The paper's learner. Arrays in, arrays out."""

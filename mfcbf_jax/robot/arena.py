@@ -1,0 +1,134 @@
+"""Trials against virtual obstacles on a robot, one after another, inside a box."""
+
+import json
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfcbf_jax.errors import InputError, RobotFault
+from mfcbf_jax.robot.drive import move_to, record_trial
+from mfcbf_jax.robot.interface import JointBox, Joints, Robot, State
+from mfcbf_jax.safety import Status, joint_limits, make_filter
+from mfcbf_jax.trials.rehearsal import Batch, Runner
+from mfcbf_jax.trials.virtual import Outcome, Scale, Trial, barriers, nominal, outcome_of
+
+
+class Arena(NamedTuple):
+    """Where the trials take place, sized for the slowest of them."""
+
+    joints: Sequence[int]
+    center: Joints
+    scale: Scale
+
+    @property
+    def box(self) -> JointBox:
+        """The filter keeps the robot within the trials' reach. Past this wider box, the robot is stopped."""
+        half_width = self.scale.reach + self.scale.speed * (self.scale.rise + self.scale.run_up / 4)
+        return JointBox(self.center - half_width, self.center + half_width)
+
+
+def trial_runner(
+    robot: Robot, arena: Arena, scale: Scale, alpha: float, margin: float
+) -> Callable[[Trial, float], tuple[Outcome, RobotFault | None]]:
+    """Compile the filter, for a function that goes to the centre and runs one trial for so many seconds."""
+    walls = joint_limits(-arena.scale.reach, arena.scale.reach)
+    compiled: list[Any] = []
+
+    def run(trial: Trial, seconds: float) -> tuple[Outcome, RobotFault | None]:
+        obstacles = [*barriers(trial), walls]
+        if not compiled:
+            compiled.append(make_filter(obstacles, alpha, margin, scale.speed, joints=len(arena.joints)))
+        slowest = float(scale.speed.min())
+        move_to(
+            robot,
+            arena.center,
+            slowest,
+            joints=arena.joints,
+            box=arena.box,
+            gain=min(arena.scale.alpha, 1 / scale.rise),
+            tolerance=0.02 * slowest * scale.run_up,
+        )
+
+        def controller(t: float, q: Joints) -> Any:
+            return nominal(trial, scale, t, q - arena.center)
+
+        def guard(_: float, state: State, wanted: Joints) -> tuple[Joints, tuple[()]]:
+            command, info = compiled[0](state.q - arena.center, wanted, obstacles)
+            if info.status == Status.INVALID:
+                raise RobotFault("The filter was given a position that is not a number.")
+            return command, ()
+
+        done = record_trial(robot, controller, seconds, joints=arena.joints, guard=guard, box=arena.box)
+        return outcome_of(trial, done.time - done.time[:1], done.q - arena.center), done.fault
+
+    return run
+
+
+class Journal:
+    """Finished trials, one line each, under a first line that says which rehearsal they belong to."""
+
+    def __init__(self, path: Path, identity: dict[str, Any]) -> None:
+        self._path, self._identity = path, json.loads(json.dumps(identity))
+        self.center: Joints | None = None
+        self.least_h: dict[tuple[int, ...], float] = {}
+        if not path.exists():
+            return
+        try:
+            # What follows the last line end was cut off in the writing, and that trial is run again.
+            head, *entries = map(json.loads, path.read_text().split("\n")[:-1])
+            self.center = np.array(head["center"], float)
+            self.least_h = {tuple(entry["trial"]): float(entry["least_h"]) for entry in entries}
+            changed = [name for name, value in self._identity.items() if head[name] != value]
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(
+                f"{path} is damaged, so the rehearsal cannot resume. Choose another out=DIR."
+            ) from error
+        if changed:
+            raise InputError(
+                f"{path} is from a rehearsal with another {changed[0]}. Resume it with the options it was "
+                "started with, or choose another out=DIR."
+            )
+
+    def begin(self, center: Joints) -> None:
+        if self.center is None:
+            self.center = center
+            self._append(self._identity | {"center": center.tolist()})
+        else:
+            os.truncate(self._path, self._path.read_bytes().rindex(b"\n") + 1)
+
+    def add(self, trial: Sequence[int], least_h: float) -> None:
+        self.least_h[tuple(trial)] = least_h
+        self._append({"trial": trial, "least_h": least_h})
+
+    def _append(self, entry: dict[str, Any]) -> None:
+        with self._path.open("a") as file:
+            file.write(json.dumps(entry) + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+
+
+def robot_runner(
+    robot: Robot, arena: Arena, journal: Journal | None = None, on_trial: Callable[[], object] = lambda: None
+) -> Runner:
+    """Skips the trials that `journal` has, and adds the others to it. Raises `RobotFault`."""
+
+    def run(batch: Batch) -> np.ndarray:
+        run_one, found = trial_runner(robot, arena, batch.scale, batch.scale.alpha, batch.scale.margin), []
+        for index in batch.indices:
+            least_h = journal.least_h.get(tuple(batch.stream(index))) if journal else None
+            if least_h is None:
+                outcome, fault = run_one(batch.trial(index), batch.scale.seconds)
+                least_h = float(outcome.least_h)
+                # A crossing stands even if its trial was cut short, or stopping would erase it.
+                if journal and (fault is None or (batch.fresh and least_h < 0)):
+                    journal.add(batch.stream(index), least_h)
+                if fault:
+                    raise fault
+            found.append(least_h)
+            on_trial()
+        return np.array(found)
+
+    return run

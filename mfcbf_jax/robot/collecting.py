@@ -1,0 +1,95 @@
+"""Random velocity steps on a robot, inside a box around where it stands."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfcbf_jax.errors import InputError
+from mfcbf_jax.robot.drive import Recording, record_trial
+from mfcbf_jax.robot.interface import JointBox, Joints, Robot
+
+_SETTLING = 0.3  # seconds after the longest ramp
+_REACTION = 0.05  # seconds of travel kept clear of the box's walls, beyond the ramp's
+
+
+@dataclass(frozen=True)
+class StepPlan:
+    joints: tuple[int, ...]
+    speed: float
+    hold: float  # seconds for each of a trial's three commands
+    center: Joints
+    half_width: float
+    room: float  # how far from the centre the commands may lead
+
+    @property
+    def box(self) -> JointBox:
+        return JointBox(self.center - self.half_width, self.center + self.half_width)
+
+
+def plan_steps(
+    robot: Robot,
+    joints: Sequence[int],
+    speed: float,
+    hold: float | None = None,
+    half_width: float | None = None,
+) -> StepPlan:
+    """Check the settings against the robot, and choose a `hold` and a `half_width` that suit `speed`."""
+    if max(joints) >= robot.joints:
+        raise InputError(f"The robot has joints 0 to {robot.joints - 1}, so it has no joint {max(joints)}.")
+    if speed > (limit := getattr(robot, "max_speed", math.inf)):
+        raise InputError(f"speed={speed:g} is beyond the robot's {limit:.2f} rad/s.")
+    if robot.speed_scaling is not None and robot.speed_scaling < 0.995:
+        raise InputError(
+            f"The speed slider is at {robot.speed_scaling:.0%}, so the arm would not follow its commands. "
+            "Set it to 100%, and lower speed= instead."
+        )
+    ramp = speed / (robot.acceleration or math.inf)
+    hold = round(2 * ramp + _SETTLING, 2) if hold is None else hold
+    if hold < 2 * ramp + robot.period:
+        raise InputError(f"hold={hold:g} ends a step before its ramp, of up to {2 * ramp:.2g} s.")
+    clearance = speed * (ramp + _REACTION)
+    least = speed * hold + clearance
+    half_width = round(least + speed * hold / 4, 3) if half_width is None else half_width
+    if half_width < least:
+        raise InputError(
+            f"Steps at speed={speed:g} held {hold:g} s need box={math.ceil(100 * least) / 100:g} or more. "
+            "Widen the box or lower the speed."
+        )
+    center = robot.read().q[list(joints)]
+    limits = np.broadcast_to(getattr(robot, "position_limit", math.inf), robot.joints)
+    for joint, q in zip(joints, center, strict=True):
+        if abs(q) + half_width > limits[joint]:
+            raise InputError(
+                f"Joint {joint} is at {q:.2f}, so a box of ±{half_width:g} passes its limit of "
+                f"±{limits[joint]:.2f}. Start nearer the middle, or lower speed= and box=."
+            )
+    return StepPlan(tuple(joints), speed, hold, center, half_width, half_width - clearance)
+
+
+def step_trials(robot: Robot, plan: StepPlan, trials: int, seed: int) -> Iterator[Recording]:
+    """Each goes from rest to a random velocity, to another, and to zero. One that is cut short raises."""
+    random = np.random.default_rng(seed)
+    for _ in range(trials):
+        commands = _draw(random, plan, robot.read().q[list(plan.joints)] - plan.center)
+
+        def controller(t: float, q: Joints, commands: np.ndarray = commands) -> Joints:
+            return commands[min(int((t + robot.period / 2) / plan.hold), 2)]
+
+        trial = record_trial(robot, controller, 3 * plan.hold, joints=plan.joints, box=plan.box)
+        if trial.fault is not None:
+            raise trial.fault
+        yield trial
+
+
+def _draw(random: np.random.Generator, plan: StepPlan, offset: Joints) -> np.ndarray:
+    commands = np.zeros((3, len(offset)))
+    reach = 1.2 * plan.speed  # drawn wide and clipped, so that full speed comes up often
+    for command in commands[:2]:
+        lowest, highest = (
+            np.clip((side * plan.room - offset) / plan.hold, -reach, reach) for side in (-1, 1)
+        )
+        command[:] = np.clip(random.uniform(lowest, highest), -plan.speed, plan.speed)
+        offset = offset + command * plan.hold
+    return commands

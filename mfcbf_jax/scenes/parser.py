@@ -1,0 +1,165 @@
+"""From the plain dict of a scenario file to a Scenario, or to an error that names the field."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from pydantic import ValidationError
+
+from mfcbf_jax.arms.clearance import ArmClearance, arm_clearance
+from mfcbf_jax.arms.models import dh_arm, ur_arm
+from mfcbf_jax.arms.urdf_file import urdf_arm
+from mfcbf_jax.errors import InputError
+from mfcbf_jax.safety.barriers import JointLimits, joint_limits
+from mfcbf_jax.scenes.fields import ArmFields, ScenarioFields
+from mfcbf_jax.scenes.scenario import Obstacles, Scenario
+
+# The speed of a reference that is at the goal from the first tick on.
+_AT_ONCE = 1e9
+
+
+def parse_scenario(settings: Mapping[str, Any], folder: Path = Path()) -> Scenario:
+    """`folder` is where a URDF's relative path starts."""
+    try:
+        fields = ScenarioFields.model_validate(dict(settings))
+    except ValidationError as error:
+        problems = "".join(f"\n  {_describe(problem)}" for problem in error.errors())
+        raise InputError(f"The scenario cannot be used:{problems}") from None
+    count = len(fields.start)
+    with _field("goal"):
+        waypoints = np.array([fields.start, *(_sized(goal, count) for goal in fields.goal)])
+        if len(fields.goal) > 1 and fields.reference_speed is None:
+            raise ValueError("several goals need a reference_speed")
+    with _field("joints"):
+        if fields.joints is not None and len(set(_sized(fields.joints, count))) != count:
+            raise ValueError("a joint is named twice")
+    with _field("max_speed"):
+        max_speed = None if fields.max_speed is None else _per_joint(fields.max_speed, count)
+    with _field("joint_limits"):
+        given = fields.joint_limits
+        limits = (
+            joint_limits(_per_joint(given.lower, count), _per_joint(given.upper, count)) if given else None
+        )
+    body = None if fields.arm is None else _body(fields.arm, limits, folder)
+    if body is not None:
+        _check_arm(fields, body)
+        limits = _tightest(limits, body)
+    elif fields.cell:
+        raise InputError("The scenario cannot be used:\n  cell: needs an arm, such as `arm: {model: ur5e}`")
+    return Scenario(
+        waypoints=waypoints,
+        reference_speed=fields.reference_speed or _AT_ONCE,
+        gain=fields.gain,
+        max_speed=max_speed,
+        limits=limits,
+        obstacles=_group("obstacles", fields.obstacles, count),
+        duration=fields.duration,
+        joints=None if fields.joints is None else tuple(fields.joints),
+        cell=_group("cell", fields.cell, 3),
+        body=body,
+    )
+
+
+def _body(fields: ArmFields, limits: JointLimits | None, folder: Path) -> ArmClearance:
+    radius: Any = fields.radius[0] if fields.radius and len(fields.radius) == 1 else fields.radius
+    with _field("arm"):
+        if [fields.model, fields.dh, fields.urdf].count(None) != 2:
+            raise ValueError("needs exactly one of model, dh and urdf; set the others to null")
+        if fields.tip is not None and fields.urdf is None:
+            raise ValueError("tip goes with urdf")
+        if fields.dh is not None:
+            travel: dict[str, Any] = {"lower": limits.lower, "upper": limits.upper} if limits else {}
+            arm = dh_arm(**fields.dh.model_dump(), radius=radius, **travel)
+        elif fields.urdf is not None:
+            if isinstance(radius, list):
+                raise ValueError("a urdf takes one radius")
+            arm = urdf_arm(folder / Path(fields.urdf).expanduser(), fields.tip, radius)
+        elif radius is not None:
+            raise ValueError("a model has its own capsules, so it takes no radius")
+        else:
+            arm = ur_arm(fields.model)
+    for name, part in fields.capsules.items():
+        with _field(f"arm.capsules.{name}"):
+            arm = arm.with_capsule(name, **part.model_dump())
+    with _field("arm"):
+        arm = arm.mounted(fields.xyz, fields.rpy)
+        return arm_clearance(arm, self_collision=fields.self_collision, ignore=fields.ignore)
+
+
+def _check_arm(fields: ScenarioFields, body: ArmClearance) -> None:
+    with _field("start"):
+        _sized(fields.start, body.joints)
+    for name, entry in fields.cell.items():
+        with _field(f"cell.{name}"):
+            if not body.exempting(entry.ignore).checked:
+                raise ValueError("no moving capsule is left to keep clear of it")
+
+
+def _tightest(limits: JointLimits | None, body: ArmClearance) -> JointLimits | None:
+    """The scenario's joint limits within the arm's own."""
+    lower, upper = body.arm.lower, body.arm.upper
+    if limits:
+        lower, upper = np.maximum(lower, limits.lower), np.minimum(upper, limits.upper)
+    with _field("joint_limits"):
+        return joint_limits(lower, upper) if np.isfinite([lower, upper]).any() else None
+
+
+def _group(section: str, entries: Mapping[str, Any], dimension: int) -> tuple[Obstacles, ...]:
+    """Stack the shapes of each kind, so that the filter's code does not grow with their number."""
+    kinds: dict[tuple[type, tuple[str, ...]], dict[str, Any]] = {}
+    for name, entry in entries.items():
+        with _field(f"{section}.{name}"):
+            shape = entry.build()
+            _sized(shape.velocity[0], dimension)
+        with _field(f"{section}.{name}.velocity"):
+            velocity = _sized(entry.velocity or [0.0] * dimension, dimension)
+        kind = type(shape), tuple(sorted(getattr(entry, "ignore", ())))
+        kinds.setdefault(kind, {})[name] = replace(shape, velocity=np.array([velocity]))
+    return tuple(
+        Obstacles(
+            shapes=jax.tree.map(lambda *parts: np.concatenate(parts), *shapes.values()),
+            until=np.array([entries[name].until for name in shapes]),
+            names=tuple(shapes),
+            ignore=ignore,
+            moving=any(shape.velocity.any() for shape in shapes.values()),
+        )
+        for (_, ignore), shapes in kinds.items()
+    )
+
+
+def _sized(values: Any, count: int) -> Any:
+    if len(values) != count:
+        raise ValueError(f"needs {count} coordinates, not {len(values)}")
+    return values
+
+
+def _per_joint(values: list[float], count: int) -> np.ndarray:
+    return np.array(_sized(values * count if len(values) == 1 else values, count))
+
+
+@contextmanager
+def _field(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise InputError(f"The scenario cannot be used:\n  {name}: {error}") from None
+
+
+def _describe(problem: Mapping[str, Any]) -> str:
+    path = [str(part) for part in problem["loc"]]
+    if path[0] in ("obstacles", "cell"):
+        del path[2:3]  # Pydantic puts the shape's kind here.
+    message = {
+        "extra_forbidden": "there is no such field",
+        "missing": "this field is required",
+        "union_tag_not_found": "needs a field `shape`",
+    }.get(problem["type"], problem["msg"])
+    if problem["type"] == "extra_forbidden" and len(path) == 1:
+        message += f"; a scenario has {', '.join(ScenarioFields.model_fields)}"
+    if problem["type"] == "union_tag_invalid":
+        message = f"shape must be one of {problem['ctx']['expected_tags']}, not {problem['ctx']['tag']!r}"
+    return f"{'.'.join(path)}: {message}"

@@ -1,0 +1,1 @@
+"""Closed-loop trials: rehearsal, and the comparison of designs."""
