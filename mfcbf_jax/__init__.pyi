@@ -17,6 +17,8 @@ from .logs.from_arrays import log_from_arrays as log_from_arrays
 from .logs.log import Log as Log
 from .logs.read import read_log as read_log
 from .lyapunov.learner import LearnerSettings as LearnerSettings
+from .lyapunov.training import Candidate as Candidate
+from .lyapunov.trajectories import fit_lyapunov as fit_lyapunov
 from .robot.guarded import run_guarded as run_guarded
 from .robot.interface import Robot as Robot
 from .robot.interface import State as State

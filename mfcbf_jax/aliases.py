@@ -102,6 +102,11 @@ MODULES = {
 NAMES = {
     "certify.tube": {"Shape": "certify.tube.TubeShape"},
     "logs.rows.clean": {"Rows": "logs.rows.clean.Signals"},
+    "lyapunov.learner": {
+        "BLOCKS": "lyapunov.quadratic.BLOCKS",
+        "KEPT": "lyapunov.quadratic.KEPT",
+        "ROUNDS": "lyapunov.bisection.ROUNDS",
+    },
     "report.page": {"Table": "report.page.Grid"},
     "robot.drive": {"Rows": "robot.drive.RowSink", "Trial": "robot.drive.Recording"},
     "robot.interface": {"Box": "robot.interface.JointBox", "ramp": "aliases._ramp"},

@@ -1,10 +1,14 @@
 import os
+import sys
 from pathlib import Path
 
+import absl.logging
 import pytest
 
 # The test workers already fill the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# When Hydra sets up logging, absl closes the stream that it saw at import, which would be pytest's.
+absl.logging.get_absl_handler().python_handler.stream = sys.__stderr__
 
 
 @pytest.fixture(scope="session", autouse=True)

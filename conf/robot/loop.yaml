@@ -13,3 +13,6 @@ damping: 1.0          # per joint
 coupling: 0.0         # the share of the other joints' errors that drives a joint
 noise: 0.0            # per joint: standard deviation of the measured velocity
 jitter: 0.0           # the most that a command comes late
+lag_swing: 0.0        # per joint: the share by which the lag varies with the pose, either way
+torque_limit: null    # per joint: the most acceleration that it can reach; null for none
+backlash: 0.0         # per joint: the width of its play

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mfcbf_jax.arms.geometry import pose_matrix
+from mfcbf_jax.errors import InputError
 from mfcbf_jax.safety.arrays import Numbers, as_floats, fit, namespace, refuse
 from mfcbf_jax.safety.folds import total
 
@@ -49,9 +50,9 @@ class Arm:
     ) -> Self:
         """This arm with one more capsule: in the flange's frame, as for a tool, or in that of `link`."""
         if any(capsule.name == name for capsule in self.capsules):
-            raise ValueError(f"the arm already has a capsule named {name!r}")
+            raise InputError(f"the arm already has a capsule named {name!r}")
         if link is not None and link not in range(self.joints + 1):
-            raise ValueError(f"link must be from 0 (the base) to {self.joints}, not {link}")
+            raise InputError(f"link must be from 0 (the base) to {self.joints}, not {link}")
         ends = np.array([finite(start, (3,), "a capsule's start"), finite(end, (3,), "a capsule's end")])
         refuse(finite(radius, (), "a capsule's radius") < 0, "a capsule's radius must not be negative")
         if link is None:
@@ -72,7 +73,7 @@ class Arm:
         """The pose of every link, the base's first."""
         q = as_floats(q, "q")
         if q.shape != (self.joints,):
-            raise ValueError(f"the arm has {self.joints} joints, but q has shape {q.shape}")
+            raise InputError(f"the arm has {self.joints} joints, but q has shape {q.shape}")
         xp = namespace(q)
         first, second = self._motion
         travel, bend = xp.where(self.sliding, q, xp.sin(q)), 1 - xp.cos(q)

@@ -16,6 +16,7 @@ from mfcbf_jax.arms.approach import WATCHED_POINTS, approach, between_segments
 from mfcbf_jax.arms.arm import Arm
 from mfcbf_jax.arms.geometry import cross, dot
 from mfcbf_jax.arms.shapes import Capsule, Shape
+from mfcbf_jax.errors import InputError
 from mfcbf_jax.safety.arrays import Numbers, namespace
 from mfcbf_jax.safety.barriers import Barrier, Rows, joined
 
@@ -115,18 +116,18 @@ def arm_clearance(
     The base is exempt from obstacles, and neighbouring links from each other.
     """
     if not isinstance(arm, Arm):
-        raise ValueError(f"arm must come from ur_arm, dh_arm or urdf_arm, not be {arm!r}")
+        raise InputError(f"arm must come from ur_arm, dh_arm or urdf_arm, not be {arm!r}")
     shapes = tuple(obstacles) if isinstance(obstacles, list | tuple) else (obstacles,)
     for shape in shapes:
         if not isinstance(shape, Shape):
-            raise ValueError(f"{type(shape).__name__} is not a sphere, a capsule, a box or a plane")
+            raise InputError(f"{type(shape).__name__} is not a sphere, a capsule, a box or a plane")
         if shape.velocity.shape[-1] != 3:
-            raise ValueError(f"an obstacle of an arm needs 3 coordinates, not {shape.velocity.shape[-1]}")
+            raise InputError(f"an obstacle of an arm needs 3 coordinates, not {shape.velocity.shape[-1]}")
     listed = [ignore] if isinstance(ignore, str) else ignore
     exempt = frozenset(entry if isinstance(entry, str) else tuple(entry) for entry in listed)
     checked, pairs = _watched(arm, bool(self_collision), exempt)
     if shapes and not checked:
-        raise ValueError("the arm has no moving capsule to keep clear of the obstacles")
+        raise InputError("the arm has no moving capsule to keep clear of the obstacles")
     return ArmClearance(shapes, arm, checked, pairs)
 
 
@@ -134,7 +135,7 @@ def arm_clearance(
 def _watched(arm: Arm, self_collision: bool, exempt: frozenset) -> tuple[tuple[int, ...], Pairs]:
     names = [capsule.name for capsule in arm.capsules]
     if not names:
-        raise ValueError("the arm has no capsules: give it a radius, or add some with with_capsule")
+        raise InputError("the arm has no capsules: give it a radius, or add some with with_capsule")
 
     def named(name: str) -> list[int]:
         """A link's name stands for all its numbered pieces."""
@@ -144,7 +145,7 @@ def _watched(arm: Arm, self_collision: bool, exempt: frozenset) -> tuple[tuple[i
     for entry in exempt:
         groups = [named(name) for name in ([entry] if isinstance(entry, str) else entry)]
         if len(groups) != (1 if isinstance(entry, str) else 2) or not all(groups):
-            raise ValueError(f"ignore takes one or two of {', '.join(names)}; not {entry!r}")
+            raise InputError(f"ignore takes one or two of {', '.join(names)}; not {entry!r}")
         free |= {tuple(sorted(chosen)) for chosen in product(*groups)}
     checked = tuple(i for i, part in enumerate(arm.capsules) if part.link and (i,) not in free)
     return checked, tuple(pair for pair in (_collidable(arm) if self_collision else ()) if pair not in free)

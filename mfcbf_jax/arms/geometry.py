@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfcbf_jax.safety.arrays import Numbers, namespace
-from mfcbf_jax.safety.folds import largest, smallest
+from mfcbf_jax.safety.folds import largest, root, smallest
 
 Vectors = Float[Array, "3 *batch"]
 Scalars = Float[Array, "*batch"]
@@ -43,7 +43,7 @@ def pose_matrix(xyz: Numbers = (0, 0, 0), rpy: Numbers = (0, 0, 0)) -> Float[np.
 def length_and_direction(offset: Vectors) -> tuple[Scalars, Vectors]:
     """A zero offset gets the direction of z: from there every direction leads away."""
     xp = namespace(offset)
-    length = xp.sqrt(dot(offset, offset))
+    length = _length(offset)
     scale = _inverse(length)
     return length, xp.stack(
         [offset[0] * scale, offset[1] * scale, xp.where(length == 0, 1, offset[2] * scale)]
@@ -70,7 +70,7 @@ def box_distance(point: Vectors, half: Vectors) -> tuple[Scalars, Vectors]:
     xp = namespace(point, half)
     excess = abs(point) - half
     outside, worst = xp.maximum(excess, 0), largest(excess)
-    length = xp.sqrt(dot(outside, outside))
+    length = _length(outside)
     direction = xp.where(worst > 0, outside * _inverse(length), _first_largest(excess))
     return xp.where(worst > 0, length, worst), xp.where(point < 0, -direction, direction)
 
@@ -106,6 +106,10 @@ def nearest_shares_to_box(start: Vectors, span: Vectors, half: Vectors) -> Float
     middle, spread = -start * per_span, abs(reach * per_span)
     first, last = largest(xp.where(free, 0, middle - spread)), smallest(xp.where(free, 1, middle + spread))
     return xp.clip(xp.stack([nearest, first, last]), 0, 1)
+
+
+def _length(vectors: Vectors) -> Numbers:
+    return (np.sqrt if namespace(vectors) is np else root)(dot(vectors, vectors))
 
 
 def _first_largest(values: Vectors) -> Array:

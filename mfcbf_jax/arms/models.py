@@ -6,6 +6,7 @@ import numpy as np
 
 from mfcbf_jax.arms.arm import Arm, finite
 from mfcbf_jax.arms.geometry import pose_matrix
+from mfcbf_jax.errors import InputError
 from mfcbf_jax.safety.arrays import Numbers, as_floats, refuse
 from mfcbf_jax.safety.barriers import joint_limits
 
@@ -59,12 +60,12 @@ def dh_arm(
     """
     shape = as_floats(d, "d").shape
     if len(shape) != 1 or shape == (0,):
-        raise ValueError(f"d must hold one number per joint, not {d}")
+        raise InputError(f"d must hold one number per joint, not {d}")
     d, a, alpha, theta = map(finite, (d, a, alpha, theta), [shape] * 4, ("d", "a", "alpha", "theta"))
     chosen = as_floats(prismatic, "prismatic")
     refuse(~np.isin(chosen, range(len(d))), f"prismatic must list joints from 0 to {len(d) - 1}")
     if np.asarray(prismatic).dtype == bool:
-        raise ValueError("prismatic must list the numbers of the joints, not true or false for each")
+        raise InputError("prismatic must list the numbers of the joints, not true or false for each")
     limits = joint_limits(np.zeros(shape) + as_floats(lower, "lower"), upper)
     along_z = np.array([pose_matrix((0, 0, z), (0, 0, turn)) for z, turn in zip(d, theta, strict=True)])
     along_x = np.array([pose_matrix((x, 0, 0), (turn, 0, 0)) for x, turn in zip(a, alpha, strict=True)])
@@ -102,7 +103,7 @@ def ur_arm(model: str) -> Arm:
     """A UR3, UR5, UR10, UR3e, UR5e or UR10e, with no tool, in the controller's base frame."""
     name = str(model).lower()
     if name not in _UR_LENGTHS:
-        raise ValueError(f"there is no model {model!r}; choose from {', '.join(_UR_LENGTHS)}")
+        raise InputError(f"there is no model {model!r}; choose from {', '.join(_UR_LENGTHS)}")
     d1, a2, a3, d4, d5, d6 = _UR_LENGTHS[name]
     twists, turn = np.radians([90, 0, 0, 90, -90, 0]), 2 * np.pi
     arm = dh_arm([d1, 0, 0, d4, d5, d6], [0, a2, a3, 0, 0, 0], twists, radius=None, lower=-turn, upper=turn)

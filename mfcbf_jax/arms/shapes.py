@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from mfcbf_jax.arms.geometry import (
     rotation_matrix,
 )
+from mfcbf_jax.errors import InputError
 from mfcbf_jax.safety.arrays import Numbers, fit, refuse
 from mfcbf_jax.safety.barriers import HalfSpace, Sphere, half_space, one_per_row
 
@@ -93,5 +94,5 @@ def plane(point: Numbers, normal: Numbers, velocity: Numbers = 0.0) -> HalfSpace
 def _points(value: Numbers, name: str) -> Array:
     points = one_per_row(value, name)
     if points.shape[-1] != 3:
-        raise ValueError(f"{name} needs 3 coordinates, not {points.shape[-1]}")
+        raise InputError(f"{name} needs 3 coordinates, not {points.shape[-1]}")
     return points

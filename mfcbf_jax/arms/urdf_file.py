@@ -44,7 +44,7 @@ def urdf_arm(path: str | Path, tip: str | None = None, radius: float | None = No
     try:
         robot = _parse(Path(path).read_bytes())
         if any("xacro" in element.tag for element in robot.iter()):
-            raise ValueError("it is a xacro file; expand it first with `xacro FILE > robot.urdf`")
+            raise InputError("it is a xacro file; expand it first with `xacro FILE > robot.urdf`")
         return _build(robot, Path(path).absolute().parent, tip, radius)
     except (OSError, ValueError, LookupError, expat.ExpatError) as error:
         raise InputError(f"Cannot use the URDF {path}: {error}.") from None
@@ -64,9 +64,9 @@ def _build(robot: Element, folder: Path, tip: str | None, radius: float | None) 
     root, chain = _chain(list(links), joints, tip)
     moving = [joint for joint in chain if joint.kind != "fixed"]
     if not moving:
-        raise ValueError("no joint moves between its root and the tip; name the arm's last link with tip")
+        raise InputError("no joint moves between its root and the tip; name the arm's last link with tip")
     if odd := [joint for joint in moving if joint.mimics]:
-        raise ValueError(f"the joint of {odd[0].child} mimics another; choose a tip before it")
+        raise InputError(f"the joint of {odd[0].child} mimics another; choose a tip before it")
 
     def bodies(link: str) -> Iterator[tuple[str, Body]]:
         """Capsules around a link and all that hangs from it off the chain, in the link's frame."""
@@ -92,7 +92,7 @@ def _build(robot: Element, folder: Path, tip: str | None, radius: float | None) 
             pose = np.eye(4)
         parts += [(name, body.placed(pose), len(rest)) for name, body in bodies(joint.child)]
     if not any(link for *_, link in parts):
-        raise ValueError("its moving links have no collision shapes; give a radius for them")
+        raise InputError("its moving links have no collision shapes; give a radius for them")
     arm = Arm(
         rest=np.array(rest),
         axes=np.array([placed[:3, :3] @ joint.axis for placed, joint in zip(rest, moving, strict=True)]),
@@ -129,17 +129,17 @@ def _joint(element: Element, links: dict[str, Element]) -> _Joint:
     name, kind = element.get("name"), element.get("type", "")
     parent, child = (getattr(element.find(end), "attrib", {}).get("link") for end in ("parent", "child"))
     if parent not in links or child not in links:
-        raise ValueError(f"joint {name} needs a parent and a child among the links")
+        raise InputError(f"joint {name} needs a parent and a child among the links")
     if kind not in ("fixed", "revolute", "continuous", "prismatic"):
-        raise ValueError(f"joint {name} is of type {kind!r}, not fixed, revolute, continuous or prismatic")
+        raise InputError(f"joint {name} is of type {kind!r}, not fixed, revolute, continuous or prismatic")
     axis, limit = _numbers(element.find("axis"), "xyz", 3, "1 0 0"), element.find("limit")
     lower, upper = -np.inf, np.inf
     if kind in ("revolute", "prismatic"):
         lower, upper = (_numbers(limit, side, 1, "0")[0] for side in ("lower", "upper"))
         if limit is None or lower > upper:
-            raise ValueError(f"joint {name} needs a limit with lower no greater than upper")
+            raise InputError(f"joint {name} needs a limit with lower no greater than upper")
     if kind != "fixed" and not axis.any():
-        raise ValueError(f"joint {name} has an axis of zero length")
+        raise InputError(f"joint {name} has an axis of zero length")
     axis /= np.linalg.norm(axis) or 1
     return _Joint(
         parent, child, _origin(element), kind, axis, lower, upper, element.find("mimic") is not None
@@ -157,10 +157,10 @@ def _chain(links: list[str], joints: list[_Joint], tip: str | None) -> tuple[str
                 paths[joint.child] = [*paths[link], joint]
                 reached.append(joint.child)
     if not links or len(reached) != len(links) or len(joints) != len(links) - 1:
-        raise ValueError("its links do not form one tree")
+        raise InputError("its links do not form one tree")
     if tip is not None:
         if tip not in paths:
-            raise ValueError(f"it has no link {tip!r}, only {', '.join(links)}")
+            raise InputError(f"it has no link {tip!r}, only {', '.join(links)}")
         return reached[0], paths[tip]
     depth = {link: sum(joint.kind != "fixed" for joint in path) for link, path in paths.items()}
     parents = {joint.parent for joint in joints}
@@ -172,7 +172,7 @@ def _chain(links: list[str], joints: list[_Joint], tip: str | None) -> tuple[str
 def _collision(element: Element, folder: Path) -> list[Body]:
     shape = element.find("geometry/*")
     if shape is None or shape.tag not in ("sphere", "cylinder", "capsule", "box", "mesh"):
-        raise ValueError("a collision shape must be a sphere, a cylinder, a capsule, a box or a mesh")
+        raise InputError("a collision shape must be a sphere, a cylinder, a capsule, a box or a mesh")
     if shape.tag == "mesh":
         scale = _numbers(shape, "scale", 3, "1 1 1")
         return enclosing_capsules(_edges(shape.get("filename", ""), folder) * scale)
@@ -198,7 +198,7 @@ def _edges(name: str, folder: Path) -> Float[np.ndarray, "count 2 3"]:
         places = [root / middle / inside for root in roots for middle in (package, f"share/{package}")]
         places += [folder / inside, folder.parent / inside]
     if (found := next((place for place in places if place.is_file()), None)) is None:
-        raise ValueError(
+        raise InputError(
             f"the mesh {name} is not found; set ROS_PACKAGE_PATH, or give a radius for the links"
         )
     try:
@@ -208,9 +208,9 @@ def _edges(name: str, folder: Path) -> Float[np.ndarray, "count 2 3"]:
         mesh = scene.to_mesh()
         edges = np.asarray(mesh.vertices)[mesh.edges_unique]
     except Exception as error:  # Each format's reader fails in its own way.
-        raise ValueError(f"the mesh {found} cannot be read ({error})") from None
+        raise InputError(f"the mesh {found} cannot be read ({error})") from None
     if not len(edges) or not np.isfinite(edges).all():
-        raise ValueError(f"the mesh {found} is empty or damaged")
+        raise InputError(f"the mesh {found} is empty or damaged")
     return edges
 
 
@@ -240,5 +240,5 @@ def _numbers(element: Element | None, name: str, count: int, default: str = "") 
     except ValueError:
         values = np.empty(0)
     if len(values) != count or not np.isfinite(values).all():
-        raise ValueError(f"{name} in <{getattr(element, 'tag', '')}> must be {count} number(s), not {text!r}")
+        raise InputError(f"{name} in <{getattr(element, 'tag', '')}> must be {count} number(s), not {text!r}")
     return values

@@ -1,21 +1,10 @@
-"""Upper bounds on a failure probability, from independent trials."""
+"""Counts of failed trials as a certificate states them."""
 
 import math
 
-from scipy.special import betaincinv
-
 from mfcbf_jax.certify.certificate import Validation
 from mfcbf_jax.errors import InputError
-
-
-def chernoff_bound(violations: int, trials: int, delta: float) -> float:
-    """The paper's Lemma 1: k/m + √(ln(1/δ) / 2m)."""
-    return min(1.0, violations / trials + math.sqrt(math.log(1 / delta) / (2 * trials))) if trials else 1.0
-
-
-def exact_bound(violations: int, trials: int, delta: float) -> float:
-    """Clopper-Pearson: the rate at which so few violations would be seen with probability δ."""
-    return float(betaincinv(violations + 1, trials - violations, 1 - delta)) if violations < trials else 1.0
+from mfcbf_jax.lyapunov.bounds import chernoff_bound, exact_bound
 
 
 def validation(violations: int, trials: int, delta: float) -> Validation:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 Values = Array | np.ndarray
+TINY = 1e-100  # keeps 0/0 out of a ratio to V
 
 
 class Samples(NamedTuple):
@@ -24,15 +25,48 @@ def pointwise_samples(states: Float[np.ndarray, "trajectories ticks n"], period:
     return Samples(states[:, 1:-1].reshape(-1, n), slopes, np.zeros(len(slopes)))
 
 
-def decay_residual(samples: Samples, matrix: Float[np.ndarray, "n n"], rate: float) -> np.ndarray:
-    """The least ε that each sample needs: V̇ + λV, or λ(V(t+T) − e^(−λT) V(t)) / (1 − e^(−λT))."""
+def quadratic_along(matrix: Float[np.ndarray, "n n"], samples: Samples) -> tuple[np.ndarray, np.ndarray]:
+    """V = eᵀPe at each sample; and V̇ = 2eᵀPė there or, for a sample with a window, V at the window's end."""
     state, after, window = map(np.asarray, samples)
-    value = np.einsum("ki,ki->k", state @ matrix, state)
-    windowed = window > 0
-    # V at the window's end, or else V̇.
-    later = np.einsum("ki,ki->k", np.where(windowed[:, None], after, 2 * state) @ matrix, after)
+    later = np.einsum("ki,ki->k", np.where(window[:, None] > 0, after, 2 * state) @ matrix, after)
+    return np.einsum("ki,ki->k", state @ matrix, state), later
+
+
+def decay_residual(samples: Samples, matrix: Float[np.ndarray, "n n"], rate: float) -> np.ndarray:
+    """The least ε that each sample needs: V̇ + λV, or λ(V(t+T) − e^(−λT) V(t)) / (1 − e^(−λT)).
+
+    Args:
+        samples: States, each with its derivative or with the state a window T later.
+        matrix: P.
+        rate: λ.
+    """
+    return _residual(*quadratic_along(matrix, samples), samples.window, rate)
+
+
+def least_epsilon(now: Values, after: Values, window: Values, rate: float) -> float:
+    """Algorithm 1's last step: the smallest ε ≥ 0 with V̇ + λV − ε ≤ 0 at every sample.
+
+    Args:
+        now: V at each sample.
+        after: V̇ there, or V at the end of its window.
+        window: Each sample's window in seconds, or 0.
+        rate: λ.
+    """
+    return max(0.0, float(_residual(now, after, window, rate).max()))
+
+
+def strict_rate(now: Values, after: Values, window: Values, top: float = np.inf) -> float:
+    """The largest λ ≤ top with V̇ + λV ≤ 0 at every sample, or 0. The arguments are `least_epsilon`'s."""
+    now, after, window = (np.asarray(part)[np.asarray(now) > 0] for part in (now, after, window))
+    ratio, windowed = after / now, window > 0
+    rates = np.where(windowed, -np.log(ratio.clip(min=TINY)) / np.where(windowed, window, 1), -ratio)
+    return float(max(0.0, rates.min(initial=top)))
+
+
+def _residual(now: Values, after: Values, window: Values, rate: float) -> np.ndarray:
+    now, after, windowed = np.asarray(now), np.asarray(after), np.asarray(window) > 0
     kept = np.exp(-rate * np.where(windowed, window, 1))
-    return np.where(windowed, rate * (later - kept * value) / (1 - kept), later + rate * value)
+    return np.where(windowed, rate * (after - kept * now) / (1 - kept), after + rate * now)
 
 
 def excess(now: Array, after: Array, window: Array, rate: Array, level: Array) -> Array:

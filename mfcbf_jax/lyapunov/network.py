@@ -14,7 +14,8 @@ WIDTH = 32
 class CholeskyNetwork(nn.Module):
     """Two ReLU layers give the n(n+1)/2 entries of L.
 
-    The input is one summary of all the training data, so L is constant along a trajectory.
+    The input is one summary of all the training data, so L is constant along a trajectory. The network thus
+    only reparameterises one matrix: a plain vector of L's entries can express exactly the same V.
     """
 
     states: int
@@ -43,14 +44,34 @@ def initial_weights(states: int, seeds: int, key: PRNGKeyArray) -> Any:
 
 
 def cholesky_factor(entries: Float[Array, " entries"], n: int) -> Float[Array, "n n"]:
-    """The lower triangle of L, with softplus to keep its diagonal positive."""
+    """The lower triangular L, with Lᵢᵢ = softplus(entry) = ln(1 + exp(entry)) to keep its diagonal positive.
+
+    Args:
+        entries: n(n+1)/2 numbers, row by row, as the network gives them.
+        n: The number of states.
+    """
     lower = jnp.zeros((n, n), entries.dtype).at[jnp.tril_indices(n)].set(entries)
     return jnp.where(jnp.eye(n, dtype=bool), nn.softplus(lower), lower)
 
 
 def lyapunov_matrix(factor: Float[Array, "n n"], condition: float) -> Float[Array, "n n"]:
-    """P = LLᵀ, shifted until its condition number is at most `condition`, with least eigenvalue 1."""
+    """P = LLᵀ, shifted until its condition number is at most `condition`, with least eigenvalue 1.
+
+    Args:
+        factor: L.
+        condition: The cap. Without one, a few trajectories "prove" rates that the system lacks.
+    """
     product = factor @ factor.T
     eigenvalues = jnp.linalg.eigvalsh(product)
     shift = jnp.maximum(0, (eigenvalues[-1] - condition * eigenvalues[0]) / (condition - 1))
     return (product + shift * jnp.eye(len(product))) / (eigenvalues[0] + shift)
+
+
+def lyapunov_value(matrix: Float[Array, "n n"], state: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
+    """V = eᵀPe.
+
+    Args:
+        matrix: P.
+        state: e, or many of them along leading axes.
+    """
+    return ((state @ matrix) * state).sum(axis=-1)

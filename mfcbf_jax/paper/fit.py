@@ -15,7 +15,7 @@ from mfcbf_jax.paper.published import Cell
 from mfcbf_jax.paper.table_one import run_cells, table_ticks
 from mfcbf_jax.scenes.parser import parse_scenario
 from mfcbf_jax.scenes.scenario import Scenario
-from mfcbf_jax.sim.loops import VelocityLoop
+from mfcbf_jax.sim.loops import VelocityLoop, make_loop
 
 DURATION = 12.0
 SCENARIO_PARAMETERS = ("distance", "offset", "radius", "reference_speed", "gain")
@@ -100,9 +100,6 @@ def _with_values(template: Scenario, values: Mapping[str, Array]) -> Scenario:
 
 
 def _ramp_and_lag(loop: VelocityLoop, acceleration: Any, lag: Array) -> VelocityLoop:
-    """The loop with this ramp and a first-order lag, in a closed form that can be differentiated."""
-    closed = 1 - jnp.exp(-loop.period / lag)
-    joint = jnp.array(
-        [[1, lag * closed, 0, loop.period - lag * closed], [0, 1 - closed, 0, closed], [0, 0, 0, 0]]
-    )
-    return replace(loop, acceleration=acceleration, transition=jnp.kron(joint, jnp.eye(loop.joints)))  # type: ignore[arg-type]
+    """The loop with this ramp and a first-order lag."""
+    lagging = make_loop(loop.joints, period=loop.period, lag=lag)
+    return replace(loop, acceleration=acceleration, transition=lagging.transition)

@@ -6,16 +6,18 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import eigh, expm
+from scipy.linalg import expm
 
 from mfcbf_jax.certify.certificate import Validation
-from mfcbf_jax.certify.confidence import chernoff_bound, validation
+from mfcbf_jax.certify.confidence import validation
 from mfcbf_jax.certify.lyapunov import LyapunovEvidence, learn_from_log
 from mfcbf_jax.errors import NoCertificateError
 from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.trajectories import Split
+from mfcbf_jax.lyapunov.bounds import chernoff_bound
 from mfcbf_jax.lyapunov.decay import Samples, pointwise_samples
 from mfcbf_jax.lyapunov.learner import LearnerSettings, LyapunovFit, learn_lyapunov
+from mfcbf_jax.lyapunov.trajectories import rate_at_every_state
 from mfcbf_jax.paper import published
 from mfcbf_jax.sim.loops import VelocityLoop
 from mfcbf_jax.sim.step_log import record_responses, settling_time
@@ -32,8 +34,7 @@ class Example(NamedTuple):
 
 def true_rate(matrix: Float[np.ndarray, "n n"]) -> float:
     """The largest λ with AᵀP + PA + λP ≤ 0 for the example's A: what this P proves at every state."""
-    change = matrix @ published.EXAMPLE_DYNAMICS
-    return float(-eigh(change + change.T, matrix, eigvals_only=True).max())
+    return rate_at_every_state(matrix, published.EXAMPLE_DYNAMICS)[0]
 
 
 def linear_example(seed: int, settings: LearnerSettings) -> Example:

@@ -115,7 +115,7 @@ def _lyapunov_blocks(evidence: Evidence) -> list[Block]:
         return ["None was found; the warnings above say why."]
     fit, log = learned.fit, evidence.log
     figure, ((loss, levels), (condition, trade)) = new_figure(2, 2, size=(10, 6.4))
-    lyapunov_panels.draw_loss(loss, fit)
+    lyapunov_panels.draw_loss(loss, fit, learned.samples)
     lyapunov_panels.draw_level_sets(
         levels, fit.P, np.asarray(learned.samples.state), [f"error {j} ({log.unit})" for j in log.joints]
     )

@@ -3,35 +3,55 @@
 from collections.abc import Sequence
 from itertools import combinations
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from mfcbf_jax.lyapunov.decay import Samples, decay_residual
 from mfcbf_jax.lyapunov.learner import LyapunovFit
+from mfcbf_jax.lyapunov.training import cholesky_candidate, decaying_adam, train
 from mfcbf_jax.report.style import BLUE, GREY, ORANGE, RED, SKY
 
 _MOST_POINTS = 4000  # errors shown among the level sets
+_COLD_SAMPLES = 2048  # the hardest
 _MOST_LINES = 40  # trajectories shown against time
 
 
-def draw_loss(axes: Axes, fit: LyapunovFit) -> None:
-    """The hinge loss through the bisection: one curve for each trial λ, one after another."""
-    epochs = np.arange(fit.loss.size).reshape(fit.loss.shape)
+def draw_loss(axes: Axes, fit: LyapunovFit, samples: Samples | None = None) -> None:
+    """The hinge loss at each trial λ and, with `samples`, in one run from a skewed L at the λ found.
+
+    Each trial starts from the last one's P, so only that run shows a whole training.
+    """
+    epochs, losses = 1 + np.arange(fit.loss.shape[1]), [fit.loss]
     proved = fit.rates_tried <= fit.decay_rate
-    for chosen, colour, label in ((proved, BLUE, "trial λ ≤"), (~proved, ORANGE, "trial λ >")):
+    for chosen, colour, label in ((proved, SKY, "trial λ ≤"), (~proved, ORANGE, "trial λ >")):
         if chosen.any():
-            lines = axes.plot(epochs[chosen].T, fit.loss[chosen].T, color=colour, linewidth=1.2)
+            lines = axes.plot(epochs, fit.loss[chosen].T, color=colour, linewidth=0.8, alpha=0.7)
             lines[0].set_label(f"{label} {fit.decay_rate:.3g}")
+    if samples is not None:
+        rows = np.resize(np.argsort(-decay_residual(samples, fit.P, fit.decay_rate)), _COLD_SAMPLES)
+        few = Samples(*(np.asarray(part)[rows] for part in samples))
+        epsilon = fit.epsilon / np.linalg.eigvalsh(fit.P)[0]
+        with jax.enable_x64(True):
+            losses.append(np.asarray(_loss_from_cold(few, fit.decay_rate, epsilon, len(epochs))))
+        axes.plot(epochs, losses[-1], color=BLUE, linewidth=1.8, label="from a skewed L")
     # Logarithmic, but with room for the zero at which training has converged.
-    top = float(fit.loss.max()) or 1.0
+    top = float(max(loss.max() for loss in losses)) or 1.0
     knee = 10 ** np.floor(np.log10(top) - 4)
     axes.set_yscale("symlog", linthresh=knee)
-    axes.set(xlabel="epoch", ylabel="hinge loss", title="Training loss", ylim=(-0.2 * knee, 30 * top))
-    if not fit.loss.any():
-        note = "zero from the first epoch:\nV = ‖e‖² already passes"
-        axes.text(0.5, 0.4, note, transform=axes.transAxes, ha="center", color=GREY)
-    axes.legend(frameon=False, fontsize="small", ncols=2, loc="upper right")
+    axes.set(xscale="log", xlabel="epoch", ylabel="hinge loss", ylim=(-0.2 * knee, 30 * top))
+    axes.set_title("Training loss")
+    axes.legend(
+        frameon=False, fontsize="small", ncols=3, loc="upper right", columnspacing=1, handlelength=1.2
+    )
+
+
+@jax.jit(static_argnames="epochs")
+def _loss_from_cold(samples: Samples, rate: float, epsilon: float, epochs: int) -> jax.Array:
+    candidate, n = cholesky_candidate(), samples.state.shape[1]
+    entries = np.linspace(2, -1, n * (n + 1) // 2)
+    return train(candidate, entries, samples, rate, decaying_adam(0.1, epochs), epochs, epsilon=epsilon).loss
 
 
 def draw_level_sets(

@@ -18,7 +18,7 @@ from mfcbf_jax.sim.rollout import Rollout
 
 def example_figure(example: Example) -> Figure:
     figure, (loss, levels) = new_figure(2, size=(9, 3.6), width_ratios=(1.6, 1))
-    lyapunov_panels.draw_loss(loss, example.fit)
+    lyapunov_panels.draw_loss(loss, example.fit, example.samples)
     lyapunov_panels.draw_level_sets(levels, example.fit.P, np.asarray(example.samples.state), ("x₁", "x₂"))
     return figure
 
@@ -26,7 +26,7 @@ def example_figure(example: Example) -> Figure:
 def protocol_figure(log: Log, learned: LyapunovEvidence) -> Figure:
     fit = learned.fit
     figure, ((loss, flat), (condition, trade)) = new_figure(2, 2, size=(9, 6.6))
-    lyapunov_panels.draw_loss(loss, fit)
+    lyapunov_panels.draw_loss(loss, fit, learned.samples)
     lyapunov_panels.draw_decay_condition(
         condition, *along_holds(log, learned), fit.P, fit.decay_rate, fit.epsilon
     )

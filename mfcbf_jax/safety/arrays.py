@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mfcbf_jax.errors import InputError
+
 Numbers = Any
 
 
@@ -18,7 +20,7 @@ def as_floats(value: Numbers, name: str) -> Any:
     except jax.errors.TracerArrayConversionError:
         return jnp.asarray(value, float)
     except (TypeError, ValueError):
-        raise ValueError(f"{name} must be numbers, not {value!r}") from None
+        raise InputError(f"{name} must be numbers, not {value!r}") from None
 
 
 def fit(value: Numbers, shape: tuple[int, ...], name: str) -> Any:
@@ -30,13 +32,13 @@ def fit(value: Numbers, shape: tuple[int, ...], name: str) -> Any:
         return namespace(array).full(shape, array)
     except (TypeError, ValueError):
         wanted = f"one number or have shape {shape}" if shape else "one number"
-        raise ValueError(f"{name} must be {wanted}, not of shape {array.shape}") from None
+        raise InputError(f"{name} must be {wanted}, not of shape {array.shape}") from None
 
 
 def refuse(wrong: Any, message: str) -> None:
     """Raise if any of `wrong` holds. Traced values cannot be checked."""
     if not isinstance(wrong, jax.core.Tracer) and wrong.any():
-        raise ValueError(message)
+        raise InputError(message)
 
 
 def namespace(*values: Any) -> Any:

@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mfcbf_jax.errors import InputError
 from mfcbf_jax.safety.arrays import Numbers, as_floats, fit, namespace, refuse
-from mfcbf_jax.safety.folds import total
+from mfcbf_jax.safety.folds import root, total
 
 # Stands in for the distance to a joint limit at infinity, since an infinite h marks invalid input.
 _FAR = 1e30
@@ -64,7 +65,7 @@ class Sphere(Barrier):
 
     def rows(self, q: Float[Array, " joints"]) -> Rows:
         offset = (q - self.center).T
-        distance = jnp.sqrt(total(offset**2))
+        distance = root(total(offset**2))
         # At the very centre every direction leads out; take the first joint's.
         outward = jnp.where(distance == 0, jnp.eye(len(q), 1), offset / jnp.where(distance == 0, 1, distance))
         return Rows(distance - self.radius, outward, -total(outward * self.velocity.T))
@@ -119,7 +120,7 @@ class CustomBarrier(Barrier):
         def values(q: Array, parameters: tuple[Array, ...]) -> Array:
             h = jnp.asarray(self.function(q, *parameters))
             if h.dtype == bool:  # Its gradient is zero, so it would guard nothing.
-                raise ValueError(
+                raise InputError(
                     "a custom barrier must return numbers, such as a distance, not true or false"
                 )
             return h.astype(q.dtype).ravel()
@@ -142,7 +143,7 @@ class CustomBarrier(Barrier):
             try:
                 self.function(np.zeros(joints), *self.parameters)
             except IndexError as error:
-                raise ValueError(f"a custom barrier does not fit {joints} joints: {error}") from None
+                raise InputError(f"a custom barrier does not fit {joints} joints: {error}") from None
 
 
 def sphere(center: Numbers, radius: Numbers, velocity: Numbers = 0.0) -> Sphere:
@@ -184,11 +185,11 @@ def custom_barrier(
     The parameters may change from tick to tick; `rates` holds the time derivative of each.
     """
     if not callable(function):
-        raise ValueError(f"a custom barrier needs a function of q, not {function!r}")
+        raise InputError(f"a custom barrier needs a function of q, not {function!r}")
     values = tuple(as_floats(parameter, "a barrier's parameter") for parameter in parameters)
     rates = [0.0] * len(values) if rates is None else rates
     if len(rates) != len(values):
-        raise ValueError(f"rates needs one entry for each of the {len(values)} parameters, not {len(rates)}")
+        raise InputError(f"rates needs one entry for each of the {len(values)} parameters, not {len(rates)}")
     fitted = (fit(rate, value.shape, "a parameter's rate") for rate, value in zip(rates, values, strict=True))
     return CustomBarrier(function, values, tuple(fitted))
 
@@ -198,7 +199,7 @@ def as_tuple(barriers: Barriers) -> tuple[Barrier, ...]:
     checked = []
     for barrier in listed:
         if not isinstance(barrier, Barrier):
-            raise ValueError(
+            raise InputError(
                 f"{type(barrier).__name__} is not a barrier: give a function of q to custom_barrier, "
                 "and Cartesian shapes to arm_clearance"
             )
@@ -210,11 +211,11 @@ def barrier_rows(barriers: Barriers, q: Numbers) -> Rows:
     """The rows of all the barriers, in order."""
     position = jnp.asarray(q, float)
     if position.ndim != 1:
-        raise ValueError(f"q must hold one number per joint, not shape {position.shape}; use vmap for many")
+        raise InputError(f"q must hold one number per joint, not shape {position.shape}; use vmap for many")
     parts = []
     for barrier in as_tuple(barriers):
         if barrier.joints not in (None, len(position)):
-            raise ValueError(f"q has {len(position)} joints, but a barrier is for {barrier.joints}")
+            raise InputError(f"q has {len(position)} joints, but a barrier is for {barrier.joints}")
         parts.append(barrier.rows(position))
     return joined(parts, len(position))
 
@@ -232,5 +233,5 @@ def _values(barriers: tuple[Barrier, ...], q: Array) -> Array:
 def one_per_row(vectors: Numbers, name: str) -> Array:
     array = as_floats(vectors, name)
     if array.ndim > 2 or array.shape[-1:] == (0,):
-        raise ValueError(f"{name} must be one vector or a list of vectors, not of shape {array.shape}")
+        raise InputError(f"{name} must be one vector or a list of vectors, not of shape {array.shape}")
     return namespace(array).atleast_2d(array)

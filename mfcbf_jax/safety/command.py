@@ -1,6 +1,7 @@
 """The safety filter as a pure function, for `jit`, `vmap` and `scan`."""
 
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mfcbf_jax.safety.arrays import Numbers, fit
-from mfcbf_jax.safety.barriers import Barriers, Rows, as_tuple, barrier_rows
+from mfcbf_jax.errors import InputError
+from mfcbf_jax.safety.arrays import Numbers, fit, refuse
+from mfcbf_jax.safety.barriers import Barrier, Barriers, JointLimits, Rows, as_tuple, barrier_rows
 from mfcbf_jax.safety.conflict import least_violation
-from mfcbf_jax.safety.folds import every, smallest, total
-from mfcbf_jax.safety.projection import project
+from mfcbf_jax.safety.folds import every, largest, root, smallest, total
+from mfcbf_jax.safety.projection import ULPS, project, projection_tangent
+
+_COARSEST = 0.02  # a command that rounding may put this far over a row is out of range
 
 
 class Status(IntEnum):
@@ -50,7 +54,8 @@ def filter_command(
         ∇h·u + ∂h/∂t ≥ −α (h − margin·‖∇h‖).
 
     With `joint_alpha`, a row's α is the least among the joints in its gradient, if that exceeds `alpha`.
-    The arithmetic has JAX's current precision.
+    The arithmetic has JAX's current precision. The command can be differentiated, forwards or in reverse,
+    with respect to every argument; where the status is INFEASIBLE or INVALID, the derivative is zero.
     """
     return solve_command(barriers, q, u_desired, alpha, margin, max_speed, joint_alpha, compromise=True)
 
@@ -69,11 +74,23 @@ def solve_command(
     """`filter_command`, except that without `compromise` an INFEASIBLE command must not be used."""
     q, target = jnp.asarray(q, float), jnp.asarray(u_desired, float)
     if target.shape != q.shape:
-        raise ValueError(f"q has shape {q.shape}, but u_desired has shape {target.shape}")
+        raise InputError(f"q has shape {q.shape}, but u_desired has shape {target.shape}")
     speeds = None if max_speed is None else fit(max_speed, q.shape, "max_speed")
     rates = None if joint_alpha is None else fit(joint_alpha, q.shape, "joint_alpha")
     alpha, margin = fit(alpha, (), "alpha"), fit(margin, (), "margin")
+    refuse(margin < 0, f"margin must be zero or positive, not {margin}")
+    check_room(as_tuple(barriers), margin)
     return _filter(as_tuple(barriers), q, target, alpha, margin, speeds, rates, compromise)
+
+
+def check_room(barriers: tuple[Barrier, ...], margin: Numbers) -> None:
+    """Refuse joint limits that leave no position a margin away from both. Tracers cannot be checked."""
+    for limits in (barrier for barrier in barriers if isinstance(barrier, JointLimits)):
+        refuse(
+            limits.upper - limits.lower < 2 * margin,
+            "a joint's limits are closer together than two margins, so no position keeps both: widen them, "
+            "or leave that joint out and hold it still",
+        )
 
 
 @jax.jit(inline=True, static_argnames="compromise")
@@ -88,7 +105,7 @@ def _filter(
     compromise: bool,
 ) -> tuple[Array, FilterInfo]:
     rows = barrier_rows(barriers, q)
-    valid = _finite(q, target, alpha, margin) & (alpha > 0)
+    valid = _finite(q, target, alpha, margin) & (alpha > 0) & (margin >= 0)
     if joint_alpha is not None:
         valid &= _finite(joint_alpha)
         involved = (rows.gradient != 0) | every(rows.gradient == 0)
@@ -101,12 +118,14 @@ def _filter(
     h_min = smallest(jnp.where(jnp.isfinite(bounds), rows.h, jnp.nan)) if len(bounds) else jnp.array(jnp.inf)
     valid &= ~jnp.isnan(h_min)
     u, solved = _nearest_command(target, normals, bounds, weights, max_speed, valid, compromise)
+    valid &= largest(jnp.abs(u)) * (ULPS * jnp.finfo(u.dtype).eps) < _COARSEST
     valid &= _finite(u)
     status = jnp.where(every(u == target), Status.PASSED, Status.FILTERED)
     status = jnp.where(valid, jnp.where(solved, status, Status.INFEASIBLE), Status.INVALID)
     return jnp.where(valid, u, 0), FilterInfo(h_min, status.astype(jnp.int32))
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(6,))
 def _nearest_command(
     target: Float[Array, " joints"],
     normals: Float[Array, "joints rows"],
@@ -119,9 +138,7 @@ def _nearest_command(
     """The projection and true; or, failing that, the nearest of the least-violating commands and false."""
     epsilon = float(jnp.finfo(target.dtype).eps)
     if max_speed is not None:
-        axes = np.eye(len(target))
-        normals = jnp.hstack([normals, np.hstack([axes, -axes])])
-        bounds = jnp.concatenate([bounds, -max_speed, -max_speed])
+        normals, bounds = with_speed_limits(normals, bounds, max_speed)
         weights = jnp.concatenate([weights, np.full(2 * len(target), epsilon**-0.5)])
 
     def within_limits(u: Array) -> Array:
@@ -149,9 +166,27 @@ def _nearest_command(
     return within_limits(u), attempts == 1
 
 
+@_nearest_command.defjvp
+def _nearest_command_jvp(compromise: bool, problem: tuple, change: tuple) -> tuple[tuple, tuple]:
+    (target, normals, bounds, _, max_speed, wanted), (moved, turned, raised, _, faster, _) = problem, change
+    u, solved = _nearest_command(*problem, compromise)
+    if max_speed is not None:
+        normals, bounds = with_speed_limits(normals, bounds, max_speed)
+        turned = jnp.pad(turned, ((0, 0), (0, 2 * len(u))))
+        raised = jnp.concatenate([raised, -faster, -faster])
+    if len(bounds):
+        moved = projection_tangent((target, normals, bounds), (moved, turned, raised), u)
+    return (u, solved), (jnp.where(solved & wanted, moved, 0), np.zeros((), jax.dtypes.float0))
+
+
+def with_speed_limits(normals: Array, bounds: Array, max_speed: Array) -> tuple[Array, Array]:
+    axes = np.eye(len(normals))
+    return jnp.hstack([normals, np.hstack([axes, -axes])]), jnp.concatenate([bounds, -max_speed, -max_speed])
+
+
 def _unit_rows(rows: Rows, alpha: Array, margin: Array) -> tuple[Array, Array, Array]:
     """The rows as normal·u ≥ bound, with normals of length one or zero, and their weights in a conflict."""
-    length = jnp.sqrt(total(rows.gradient**2))
+    length = root(total(rows.gradient**2))
     bounds = -alpha * (rows.h - margin * length) - rows.rate
     scale = 1 / jnp.where(length > 0, length, 1)
     return rows.gradient * scale, bounds * scale, jnp.where(rows.in_metres, length**2, 1)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mfcbf_jax.errors import InputError
 from mfcbf_jax.safety.arrays import Numbers, as_floats, fit, refuse
 from mfcbf_jax.safety.barriers import (
     Barrier,
@@ -19,7 +20,7 @@ from mfcbf_jax.safety.barriers import (
     Sphere,
     as_tuple,
 )
-from mfcbf_jax.safety.command import FilterInfo, Status, solve_command
+from mfcbf_jax.safety.command import FilterInfo, Status, check_room, solve_command
 from mfcbf_jax.safety.low_latency import aligned_zeros, compile_for_latency
 
 _STATUSES = {float(status): status for status in Status}
@@ -75,7 +76,7 @@ class SafetyFilter:
     def _leaves(self, barriers: Barriers) -> list[np.ndarray]:
         leaves, structure = jax.tree.flatten(as_tuple(barriers))
         if structure != self._structure or [leaf.shape for leaf in leaves] != self._shapes:
-            raise ValueError(
+            raise InputError(
                 "these barriers differ in kind, order or size from those the filter was made with; "
                 "move an obstacle far away instead of removing it, or make a new filter"
             )
@@ -84,7 +85,7 @@ class SafetyFilter:
     def _meet_new_shape(self, q: tuple[int, ...], u_desired: tuple[int, ...]) -> None:
         if self._shape is not None or q != u_desired or len(q) != 1 or q == (0,):
             expected = self._shape or "(joints,)"
-            raise ValueError(f"q and u_desired must have shape {expected}, not {q} and {u_desired}")
+            raise InputError(f"q and u_desired must have shape {expected}, not {q} and {u_desired}")
         self._compile(q[0])
 
     def _compile(self, joints: int) -> None:
@@ -105,7 +106,7 @@ class SafetyFilter:
                 for compromise in ((False, True) if self._twice else (True,))
             ]
         except jax.errors.JAXTypeError as error:
-            raise ValueError(
+            raise InputError(
                 "a custom barrier cannot be differentiated: write it with jax.numpy in place of NumPy "
                 "and math, and with jnp.where in place of if"
             ) from error
@@ -144,6 +145,7 @@ def make_filter(
         ~(np.isfinite(settings["margin"]) & (settings["margin"] >= 0)),
         f"margin must be zero or positive, not {margin}",
     )
+    check_room(listed, settings["margin"])
     if max_speed is not None:
         settings["max_speed"] = speeds = as_floats(max_speed, "max_speed")
         refuse(~(speeds >= 0), f"max_speed must be zero or positive, not {max_speed}")
@@ -153,24 +155,24 @@ def make_filter(
     if period is not None:
         check_period(float(alpha), period, settings.get("joint_alpha"))
     if joints is not None and not (isinstance(joints, int | np.integer) and joints > 0):
-        raise ValueError(f"joints must be the number of joints, not {joints!r}")
+        raise InputError(f"joints must be the number of joints, not {joints!r}")
 
     counts = {joints, *(barrier.joints for barrier in listed)}
     counts |= {len(setting) for setting in settings.values() if setting.ndim}
     known = sorted(count for count in counts if count is not None)
     if len(known) > 1:
         hint = "; obstacles in metres go inside arm_clearance" if 3 in known else ""
-        raise ValueError(f"the barriers and limits disagree on the number of joints: {known}{hint}")
+        raise InputError(f"the barriers and limits disagree on the number of joints: {known}{hint}")
     return SafetyFilter(listed, settings, known[0] if known else None)
 
 
 def check_period(alpha: float, period: float, joint_alpha: Numbers | None = None) -> None:
     """Refuse α·period ≥ 1: one tick would then use up the whole distance to a boundary, or more."""
     if not period > 0:
-        raise ValueError(f"period must be positive, not {period}")
+        raise InputError(f"period must be positive, not {period}")
     highest = max(alpha, np.max(alpha if joint_alpha is None else joint_alpha))
     if highest * period >= 1:
-        raise ValueError(
+        raise InputError(
             f"alpha {highest:g} is too high for a tick of {period:g} s: one tick could cross a boundary. "
             f"Keep alpha well below {1 / period:g}, or tick faster"
         )

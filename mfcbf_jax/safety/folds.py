@@ -26,6 +26,17 @@ smallest = partial(_fold, jnp.minimum, "min")
 every = partial(_fold, jnp.logical_and, "all")
 
 
+@jax.custom_jvp
+def root(square: Array) -> Array:
+    """√, with a slope of zero at zero: an infinite one would turn every gradient through it into NaN."""
+    return jnp.sqrt(square)
+
+
+root.defjvps(
+    lambda change, length, _: change * jnp.where(length > 0, 0.5 / jnp.where(length > 0, length, 1), 0)
+)
+
+
 def nearly_argmax(values: Float[Array, " count"]) -> Int[Array, ""]:
     """The index of the largest value if that is positive, ignoring the values' last few bits.
 

@@ -11,6 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
+from mfcbf_jax.errors import InputError
 from mfcbf_jax.safety.ramp import ramp_towards
 
 GRACE = 0.05
@@ -45,7 +46,7 @@ class TubeMonitor:
         self, tubes: Iterable[TubeLike], period: float, grace: float = GRACE, slight: float = 0.0
     ) -> None:
         if not (0 < period < math.inf and 0 <= grace < math.inf):
-            raise ValueError(f"period must be positive and grace not negative, not {period} and {grace}")
+            raise InputError(f"period must be positive and grace not negative, not {period} and {grace}")
         self._tubes = [_TubeState(tube) for tube in tubes]
         self._period, self._grace, self._slight = period, grace, slight
         self._time: float | None = None

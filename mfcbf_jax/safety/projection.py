@@ -13,8 +13,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mfcbf_jax.safety.folds import every, largest, nearly_argmax, smallest, total
 
+ULPS = 16  # of the result: how closely any arithmetic can be asked to meet a row
 
-class _Search(NamedTuple):
+
+class _ActiveSet(NamedTuple):
     u: Float[Array, " joints"]
     # One slot per active row; a free slot is all zeros.
     active: Float[Array, "joints slots"]
@@ -31,7 +33,8 @@ def project_onto_half_space(
     target: Float[Array, " joints"], normal: Float[Array, " joints"], bound: Float[Array, ""]
 ) -> Float[Array, " joints"]:
     """u = target + max(0, bound − normal·target) normal, for a unit normal."""
-    return target + jnp.maximum(0, bound - total(normal * target)) * normal
+    short = bound - total(normal * target)
+    return target + jnp.where(short <= 0, 0, short) * normal
 
 
 def project(
@@ -50,7 +53,9 @@ def project(
         return target, jnp.array(True)
     if rows == 1:
         found = (bounds[0] <= 0) | ~every(normals[:, 0] == 0)
-        return project_onto_half_space(target, normals[:, 0], bounds[0]), found
+        # The second pass removes what rounding left of a target far larger than its projection.
+        once = project_onto_half_space(target, normals[:, 0], bounds[0])
+        return project_onto_half_space(once, normals[:, 0], bounds[0]), found
     slots = jnp.arange(min(rows, joints))
     limit = 30 * joints + 20 if max_steps is None else max_steps
     epsilon = float(jnp.finfo(target.dtype).eps)
@@ -62,9 +67,13 @@ def project(
         return bounds[row] - total(normals[:, row] * u)
 
     def rounding(u: Array) -> Array:
-        return epsilon**0.8 * largest(jnp.maximum(jnp.abs(target), jnp.abs(u)))
+        # A huge target must not excuse a violation: a row that rounding broke just enters again.
+        size = largest(jnp.abs(u))
+        return (
+            epsilon**0.8 * jnp.minimum(1, jnp.maximum(largest(jnp.abs(target)), size)) + ULPS * epsilon * size
+        )
 
-    def step(search: _Search) -> _Search:
+    def step(search: _ActiveSet) -> _ActiveSet:
         normal = normals[:, search.entering]
         shares, direction = _split(normal, search.active, search.inverse)
         length = total(direction**2)
@@ -88,7 +97,7 @@ def project(
         pivot = jnp.where(enters, direction / length, leaving / total(leaving**2))[:, None]
         weights = jnp.where(enters, shares, total(search.inverse * leaving[:, None]))
         entering = jnp.where(enters | stuck, worst_row(u), search.entering)
-        return _Search(
+        return _ActiveSet(
             u=u,
             active=jnp.where(slot, jnp.where(enters, normal[:, None], 0), search.active),
             inverse=jnp.where(slot, jnp.where(enters, pivot, 0), search.inverse - pivot * weights),
@@ -102,10 +111,24 @@ def project(
     first = worst_row(target)
     empty = jnp.zeros((joints, len(slots)), target.dtype)
     running = wanted & (violation(first, target) > rounding(target))
-    start = _Search(target, empty, empty, empty[0], first, empty[0, 0], jnp.int32(0), running)
+    start = _ActiveSet(target, empty, empty, empty[0], first, empty[0, 0], jnp.int32(0), running)
     end = jax.lax.while_loop(lambda search: search.running & (search.steps < limit), step, start)
     # Rows that meet in a point or a plane can look in conflict by a rounding error.
     return end.u, ~end.running & (violation(end.entering, end.u) <= 100 * rounding(end.u))
+
+
+def projection_tangent(problem: tuple[Array, ...], change: tuple[Array, ...], u: Array) -> Array:
+    """How the projection `u` answers a `change` in `problem`, which is (target, normals, bounds).
+
+    With the active rows N, u = target + Nμ and Nᵀu = bounds. This differentiates those two equations.
+    """
+    (target, normals, bounds), (moved, turned, raised) = problem, change
+    epsilon = float(jnp.finfo(u.dtype).eps)
+    active = u @ normals - bounds <= 10 * epsilon**0.8 * jnp.abs(jnp.stack([u, target])).max()
+    normals, turned = jnp.where(active, normals, 0), jnp.where(active, turned, 0)
+    inverse = jnp.linalg.pinv(normals, rtol=epsilon**0.6)
+    free = moved + turned @ (inverse @ (u - target))
+    return free + (jnp.where(active, raised, 0) - u @ turned - free @ normals) @ inverse
 
 
 def _split(

@@ -65,7 +65,11 @@ def settling_time(loop: VelocityLoop, speed: float) -> float:
     # A first-order joint leaves its acceleration state unused, with a pole at 1.
     slowest = max(poles[poles < 1 - 1e-12], default=0.0)
     constant = -loop.period / np.log(max(slowest, 1e-9))
-    seconds = loop.memory * loop.period + 2 * speed / loop.acceleration + 6 * constant
+    limit = loop.acceleration
+    if loop.mechanics is not None:
+        limit = min(limit, loop.mechanics.torque_limit.min())
+        constant *= 1 + loop.mechanics.lag_swing.max()
+    seconds = loop.memory * loop.period + 2 * speed / limit + 6 * constant
     return float(np.clip(np.ceil(10 * seconds) / 10, 0.3, 30))
 
 

@@ -4,6 +4,7 @@ import pytest
 
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.sim.loops import make_loop
+from mfcbf_jax.sim.rollout import rollout
 from mfcbf_jax.sim.step_log import record_responses, record_steps
 
 
@@ -52,3 +53,20 @@ def test_the_same_key_records_the_same_steps():
 def test_bad_settings_are_named(bad):
     with pytest.raises(InputError, match=next(iter(bad))):
         make_loop(2, **bad)
+
+
+def test_a_torque_limit_and_backlash_follow_their_closed_forms():
+    t, velocity, q = respond((1.0, 1.0), lag=0.05, torque_limit=[2, 1e3], backlash=[0, 0.1])
+    assert velocity[t < 0.4, 0] == pytest.approx(2 * t[t < 0.4])
+    assert q[:, 1] == pytest.approx((t - 0.05 * (1 - np.exp(-t / 0.05)) - 0.05).clip(min=0), abs=1e-9)
+
+
+def test_a_rollout_is_vmapped_and_differentiated_over_the_robot():
+    def travel(lag, limit):
+        loop = make_loop(1, lag=lag, acceleration=limit)
+        return rollout(loop, lambda t, q: (np.ones(1), None), np.zeros(1), 1000, jax.random.key(0)).q[-1, 0]
+
+    with jax.enable_x64(True):  # The robot ends lag + 1/(2·limit) behind its command.
+        by_lag, by_limit = jax.vmap(jax.grad(travel, (0, 1)))(np.array([0.03, 0.1]), np.array([2.1, 4.1]))
+    assert np.asarray(by_lag) == pytest.approx(-1, rel=1e-4)
+    assert np.asarray(by_limit) == pytest.approx(0.5 / np.array([2.1, 4.1]) ** 2, rel=0.01)

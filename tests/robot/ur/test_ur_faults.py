@@ -25,7 +25,7 @@ def after_a_while(misbehave):
 def signal_the_client(number):
     children = Path(f"/proc/self/task/{os.getpid()}/children").read_text().split()
     for child in children:
-        if b"ur_client" in Path(f"/proc/{child}/cmdline").read_bytes():
+        if b"client.py" in Path(f"/proc/{child}/cmdline").read_bytes():
             os.kill(int(child), number)
     return steady(0, 0)
 
