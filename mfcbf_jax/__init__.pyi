@@ -32,3 +32,4 @@ from .safety.barriers import sphere as sphere
 from .safety.command import Status as Status
 from .safety.command import filter_command as filter_command
 from .safety.compiled import make_filter as make_filter
+from .safety.compiled_guard import make_guard as make_guard

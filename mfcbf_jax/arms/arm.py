@@ -75,7 +75,7 @@ class Arm:
         if q.shape != (self.joints,):
             raise InputError(f"the arm has {self.joints} joints, but q has shape {q.shape}")
         xp = namespace(q)
-        first, second = self._motion
+        first, second = self.motion
         travel, bend = xp.where(self.sliding, q, xp.sin(q)), 1 - xp.cos(q)
         steps = self.rest + travel[:, None, None] * first + bend[:, None, None] * second
         if xp is np:
@@ -102,7 +102,7 @@ class Arm:
         return _turned(parents, self.axes), _turned(parents, self.pivots) + parents[:, :3, 3].T
 
     @cached_property
-    def _motion(self) -> tuple[np.ndarray, np.ndarray]:
+    def motion(self) -> tuple[np.ndarray, np.ndarray]:
         """X·rest and X²·rest for each joint's twist X, since exp(qX) = 1 + sin q·X + (1 − cos q)·X²."""
         twists, turning = np.zeros_like(self.rest), ~self.sliding[:, None]
         twists[:, :3, :3] = np.cross(np.eye(3), (turning * self.axes)[:, None])

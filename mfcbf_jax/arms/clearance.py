@@ -14,11 +14,14 @@ from jaxtyping import Array, Float, Int
 
 from mfcbf_jax.arms.approach import WATCHED_POINTS, approach, between_segments
 from mfcbf_jax.arms.arm import Arm
+from mfcbf_jax.arms.fence import arm_fence
 from mfcbf_jax.arms.geometry import cross, dot
 from mfcbf_jax.arms.shapes import Capsule, Shape
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.safety.arrays import Numbers, namespace
-from mfcbf_jax.safety.barriers import Barrier, Rows, joined
+from mfcbf_jax.safety.barriers import Barrier
+from mfcbf_jax.safety.fences import Fence
+from mfcbf_jax.safety.rows import Rows, joined
 
 # Capsules that overlap in this share of random poses are joined there, not colliding.
 _JOINED, _POSES = 0.9, 300
@@ -74,6 +77,13 @@ class ArmClearance(Barrier):
         # Rounding must not pass for a direction in which to flee.
         gradient = jnp.where(abs(gradient) < 64 * jnp.finfo(q.dtype).eps, 0, gradient)
         return Rows(h, gradient, -dot(normal, velocity), in_metres=True)
+
+    def fence(self, q: Float[Array, " joints"], ahead: Float[Array, " joints"], horizon: Array) -> Fence:
+        return arm_fence(self.arm, self.obstacles, self.checked, self.pairs, q, horizon)
+
+    def seen_moving(self, rates: Self) -> Self:
+        pairs: Any = zip(self.obstacles, rates.obstacles, strict=True)
+        return replace(self, obstacles=tuple(shape.seen_moving(seen) for shape, seen in pairs))
 
     def distances(self, q: Float[np.ndarray, " joints"]) -> list[Float[np.ndarray, "checked shapes"]]:
         """From each checked capsule to each shape, in NumPy: for pictures, which need no gradient."""

@@ -7,14 +7,13 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mfcbf_jax.arms.geometry import (
-    rotation_matrix,
-)
+from mfcbf_jax.arms.geometry import cross, rotation_matrix
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.safety.arrays import Numbers, fit, refuse
-from mfcbf_jax.safety.barriers import HalfSpace, Sphere, half_space, one_per_row
+from mfcbf_jax.safety.barriers import HalfSpace, Sphere, given_or_seen, half_space, one_per_row
 
 
 @jax.tree_util.register_dataclass
@@ -29,6 +28,11 @@ class Capsule:
     def shifted(self, by: Float[Array, "count 3"]) -> Self:
         return replace(self, start=self.start + by, end=self.end + by)
 
+    def seen_moving(self, rates: Self) -> Self:
+        given, seen = jnp.hstack([self.velocity, self.swing]), jnp.hstack([rates.start, rates.end - rates.start])
+        velocity, swing = jnp.split(given_or_seen(given, seen), 2, axis=1)
+        return replace(self, velocity=velocity, swing=swing)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,14 @@ class Box:
 
     def shifted(self, by: Float[Array, "count 3"]) -> Self:
         return replace(self, center=self.center + by)
+
+    def seen_moving(self, rates: Self) -> Self:
+        turning = sum(cross(self.rotation[:, :, k].T, rates.rotation[:, :, k].T) for k in range(3)) / 2
+        return replace(
+            self,
+            velocity=given_or_seen(self.velocity, rates.center),
+            angular_velocity=given_or_seen(self.angular_velocity, jnp.transpose(turning)),
+        )
 
 
 Shape = Sphere | HalfSpace | Capsule | Box

@@ -1,11 +1,11 @@
 """What a certificate holds. docs/certificate.md describes each field."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
@@ -36,6 +36,7 @@ class Lyapunov(_Record):
     window: NonNegative
     validation: Validation
     at_least: bool = False  # the search ran into its upper limit
+    strict_rate: NonNegative | None = None  # the λ that this P has with ε = 0
 
     @model_validator(mode="after")
     def _positive_definite(self) -> Self:
@@ -54,6 +55,51 @@ class Tube(_Record):
     drift: NonNegative
     validation: Validation
     acceleration: Positive | None = None  # if set, "the command" is the one after this leading-joint ramp
+
+
+class Bound(_Record):
+    """How far a joint may be from its predicted position: `safety.response.error_bounds`."""
+
+    floor: tuple[Positive, ...]
+    knots: Annotated[tuple[Positive, ...], Field(min_length=1)]
+    ahead: tuple[tuple[NonNegative, ...], ...]
+    behind: tuple[tuple[NonNegative, ...], ...]
+    aside: tuple[tuple[NonNegative, ...], ...]
+    quick: tuple[NonNegative, ...]
+    timing: NonNegative
+    fading: Positive
+    speed: Positive
+    creep: NonNegative
+
+
+class Response(_Record):
+    """Where the robot goes for given commands: `safety.response`. The guard needs nothing else."""
+
+    time_constants: Annotated[tuple[Positive, ...], Field(min_length=1)]
+    gain: tuple[tuple[float, ...], ...]
+    pending: tuple[tuple[tuple[float, ...], ...], ...]
+    acceleration: tuple[Positive, ...]  # the guard ramps no joint's command faster
+    horizon: Positive  # the longest window, in seconds, on which the bound was tried
+    bound: Bound
+    from_positions: bool  # or else from the sum of the velocity
+    held_out_error: NonNegative | None  # the largest miss of any joint in any held-out window
+    validation: Validation
+
+    @model_validator(mode="after")
+    def _shapes_agree(self) -> Self:
+        n, bound = len(self.acceleration), self.bound
+        shapes: dict[str, tuple[Any, tuple[int, ...]]] = {
+            "gain": (self.gain, (n, n)),
+            "pending": (self.pending, (len(self.time_constants), n, n)),
+            "bound.floor": (bound.floor, (n,)),
+            "bound.quick": (bound.quick, (n,)),
+        }
+        for name in ("ahead", "behind", "aside"):
+            shapes[f"bound.{name}"] = getattr(bound, name), (len(bound.knots), n)
+        for name, (values, shape) in shapes.items():
+            if np.array(values, object).shape != shape:
+                raise ValueError(f"{name} must have shape {shape}")
+        return self
 
 
 class File(_Record):
@@ -93,8 +139,19 @@ class Rehearsal(_Record):
     margins: tuple[NonNegative, ...]
 
 
+class GuardRehearsal(_Record):
+    """Closed-loop trials behind the guard, and what they bound."""
+
+    statement: str
+    robot: str
+    speed: Positive
+    hold: Positive
+    least_h: float
+    validation: Validation  # a trial fails if it crosses, or if the robot leaves its error bound
+
+
 class Certificate(_Record):
-    """A gain and a margin for the filter, with the evidence for them."""
+    """A response for the guard, and a gain and a margin for the filter, with the evidence for them."""
 
     format_version: int = FORMAT_VERSION
     design: Literal["robust", "paper", "rehearsed"]
@@ -110,6 +167,9 @@ class Certificate(_Record):
     tube: Tube
     ramp_tube: Tube | None = None
     rehearsal: Rehearsal | None = None
+    response: Response | None = None
+    validation: Validation | None = None  # held-out trajectories that broke any of the parts above
+    guard_rehearsal: GuardRehearsal | None = None
 
     @property
     def tubes(self) -> tuple[Tube, ...]:
@@ -123,6 +183,7 @@ class Certificate(_Record):
             "joint_alpha": self.joint_alpha,
             "data.speed": self.data.speed,
             "lyapunov.P": self.lyapunov.P if self.lyapunov else self.joints,
+            "response.acceleration": self.response.acceleration if self.response else self.joints,
         }
         for name, values in per_joint.items():
             if len(values) != len(set(self.joints)):

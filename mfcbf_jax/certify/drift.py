@@ -9,6 +9,8 @@ from mfcbf_jax.certify.tube import BLOCK, TubeShape
 from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.trajectories import changes, intervals, segment_starts
 
+_NOISE_ROWS = 50_000
+
 
 class History:
     """Means of the past command over windows that grow with their age, up to `horizon` seconds back.
@@ -104,8 +106,9 @@ def _widest_range(values: np.ndarray, size: int) -> float:
     return float((maximum_filter1d(values, size) - minimum_filter1d(values, size)).max())
 
 
-def white_noise(log: Log) -> Float[np.ndarray, " joints"]:
-    """The standard deviation of each joint's sample-to-sample noise, from second differences."""
-    rows = spread_rows(len(log.time) - 2, 50_000)
+def white_noise(log: Log, among: np.ndarray | None = None) -> Float[np.ndarray, " joints"]:
+    """The standard deviation of each joint's sample-to-sample noise, from second differences `among` rows."""
+    rows = np.arange(len(log.time) - 2) if among is None else np.flatnonzero(among[:-2] & among[2:])
+    rows = rows[spread_rows(len(rows), _NOISE_ROWS)]
     curvature = log.velocity[rows] - 2 * log.velocity[rows + 1] + log.velocity[rows + 2]
     return np.median(np.abs(curvature), axis=0) / (0.6745 * np.sqrt(6))

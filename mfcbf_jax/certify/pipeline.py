@@ -11,7 +11,9 @@ from mfcbf_jax.certify import diagnose
 from mfcbf_jax.certify.cautions import cautions
 from mfcbf_jax.certify.certificate import Certificate, Data, File, Lyapunov
 from mfcbf_jax.certify.lyapunov import LyapunovEvidence, learn_from_log
+from mfcbf_jax.certify.response import ResponseEvidence, learn_response
 from mfcbf_jax.certify.robust import RobustDesign, robust_design
+from mfcbf_jax.certify.tube import safe_alpha
 from mfcbf_jax.errors import InputError, NoCertificateError
 from mfcbf_jax.logs import trajectories
 from mfcbf_jax.logs.log import Log
@@ -55,6 +57,7 @@ class Evidence(NamedTuple):
     split: trajectories.Split
     robust: RobustDesign
     learned: LyapunovEvidence | None
+    response: ResponseEvidence | None = None
 
 
 def certify(
@@ -80,6 +83,12 @@ def _certify(log: Log, settings: Settings, announce: Callable[[str], object]) ->
 
     announce("Fitting the tube")
     robust = robust_design(log, split, settings.delta)
+    announce("Fitting the response")
+    inner = robust.ramp_tube or robust.tube
+    # One joint's ramp may as well be a torque limit, which the response tells apart.
+    shared = inner.acceleration if len(log.joints) > 1 else log.acceleration
+    answer = learn_response(log, split, 1 / (4 * float(safe_alpha(inner.rate, inner.gain))), shared, settings.delta)
+    response = None if isinstance(answer, str) else answer
     found: LyapunovEvidence | str = "The paper's learner was not run."
     if settings.learner is not None:
         announce("Learning the Lyapunov function")
@@ -104,10 +113,12 @@ def _certify(log: Log, settings: Settings, announce: Callable[[str], object]) ->
         lyapunov=learned and learned.lyapunov,
         tube=robust.tube,
         ramp_tube=robust.ramp_tube,
+        response=response and response.response,
     )
     missing = [f"There is no Lyapunov function. {found} The tube does not need one."] * (learned is None)
+    missing += [f"There is no response, so the guard falls back on α and the margin. {answer}"] * (response is None)
     warnings = (*cautions(certificate, log, split), *missing, *log.warnings)
-    return Evidence(certificate.model_copy(update={"warnings": warnings}), log, split, robust, learned)
+    return Evidence(certificate.model_copy(update={"warnings": warnings}), log, split, robust, learned, response)
 
 
 def learn_certificate(log: Log, settings: Settings = Settings()) -> Certificate:

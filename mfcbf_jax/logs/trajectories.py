@@ -70,7 +70,7 @@ def select(
         segment=log.segment[rows],
         trial=log.trial[rows],
         row=None if log.row is None else log.row[rows],
-        position=None,
+        position=None if log.position is None else log.position[rows][:, columns],
         joints=tuple(np.array(log.joints)[columns].tolist()),
         names=tuple(np.array(log.names)[columns].tolist()) if log.names else (),
     )
@@ -83,7 +83,8 @@ def with_latency(log: Log, latency: float) -> Log:
     clock, rows = np.cumsum(intervals(log)), np.arange(len(log.time))
     earlier = np.searchsorted(clock, clock - latency + 1e-3 * log.period, side="right") - 1
     first = np.maximum.accumulate(np.where(segment_starts(log), rows, 0))
-    return replace(log, velocity=log.velocity[np.maximum(earlier, first)])
+    source = np.maximum(earlier, first)
+    return replace(log, velocity=log.velocity[source], position=None if log.position is None else log.position[source])
 
 
 def split(log: Log, seed: int) -> Split:

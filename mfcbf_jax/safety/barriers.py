@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,26 +17,12 @@ from jaxtyping import Array, Float
 
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.safety.arrays import Numbers, as_floats, fit, namespace, refuse
-from mfcbf_jax.safety.folds import root, total
+from mfcbf_jax.safety.fences import Fence, flat_fence, sampled_fence
+from mfcbf_jax.safety.folds import every, least, root, total
+from mfcbf_jax.safety.rows import Rows, joined
 
 # Stands in for the distance to a joint limit at infinity, since an infinite h marks invalid input.
 _FAR = 1e30
-
-
-class Rows(NamedTuple):
-    """Barrier values with their derivatives by position and by time."""
-
-    h: Float[Array, " rows"]
-    gradient: Float[Array, "joints rows"]
-    rate: Float[Array, " rows"]
-    # A conflict is weighed in h's own unit where that is known, and otherwise in joint speed.
-    in_metres: Any = False
-
-
-def joined(parts: Sequence[Rows], joints: int) -> Rows:
-    parts = [Rows(jnp.zeros(0), jnp.zeros((joints, 0)), jnp.zeros(0)), *parts]
-    h, gradient, rate = (jnp.concatenate([part[i] for part in parts], axis=-1) for i in range(3))
-    return Rows(h, gradient, rate, np.concatenate([np.full(len(part.h), part.in_metres) for part in parts]))
 
 
 class Barrier(ABC):
@@ -47,6 +33,14 @@ class Barrier(ABC):
 
     @abstractmethod
     def rows(self, q: Float[Array, " joints"]) -> Rows: ...
+
+    def fence(self, q: Float[Array, " joints"], ahead: Float[Array, " joints"], horizon: Array) -> Fence:
+        """What the guard checks on paths that lead from `q` by about `ahead`, within `horizon` seconds."""
+        return sampled_fence(self.rows, q)
+
+    def seen_moving(self, rates: Self) -> Self:
+        """This barrier, moving as its numbers were seen to change wherever it gives no velocity itself."""
+        return self
 
 
 Barriers = Barrier | Sequence[Barrier]
@@ -73,6 +67,19 @@ class Sphere(Barrier):
     def shifted(self, by: Float[Array, "spheres joints"]) -> Self:
         return replace(self, center=self.center + by)
 
+    def fence(self, q: Float[Array, " joints"], ahead: Float[Array, " joints"], horizon: Array) -> Fence:
+        # A ball lies behind each of its tangent planes. The least timid one faces the path's nearest point.
+        offset, ahead = (q - self.center).T, ahead[:, None]
+        share = jnp.clip(-total(offset * ahead) / (total(ahead**2) + jnp.finfo(q.dtype).tiny), 0, 1)
+        passing = offset + share * ahead
+        distance, here = root(total(passing**2)), self.rows(q)
+        outward = jnp.where(distance > self.radius, passing / jnp.where(distance > 0, distance, 1), here.gradient)
+        planes = Rows(total(outward * offset) - self.radius, outward, -total(outward * self.velocity.T))
+        return flat_fence(planes, horizon)._replace(least_h=least(here.h))
+
+    def seen_moving(self, rates: Self) -> Self:
+        return replace(self, velocity=given_or_seen(self.velocity, rates.center))
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -92,6 +99,13 @@ class HalfSpace(Barrier):
     def shifted(self, by: Float[Array, "planes joints"]) -> Self:
         return replace(self, offset=self.offset + (self.normal * by).sum(axis=-1))
 
+    def fence(self, q: Float[Array, " joints"], ahead: Float[Array, " joints"], horizon: Array) -> Fence:
+        return flat_fence(self.rows(q), horizon)
+
+    def seen_moving(self, rates: Self) -> Self:
+        seen = self.normal * (rates.offset / total(self.normal.T**2))[:, None]
+        return replace(self, velocity=given_or_seen(self.velocity, seen))
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -108,6 +122,9 @@ class JointLimits(Barrier):
         axes = np.eye(len(q))
         return Rows(h, jnp.asarray(np.hstack([axes, -axes]), h.dtype), jnp.zeros_like(h))
 
+    def fence(self, q: Float[Array, " joints"], ahead: Float[Array, " joints"], horizon: Array) -> Fence:
+        return flat_fence(self.rows(q), horizon)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -115,27 +132,35 @@ class CustomBarrier(Barrier):
     function: Callable[..., Any] = field(metadata={"static": True})
     parameters: tuple[Array, ...]
     rates: tuple[Array, ...]
+    lipschitz: float | None = field(default=None, metadata={"static": True})
 
     def rows(self, q: Float[Array, " joints"]) -> Rows:
-        def values(q: Array, parameters: tuple[Array, ...]) -> Array:
-            h = jnp.asarray(self.function(q, *parameters))
-            if h.dtype == bool:  # Its gradient is zero, so it would guard nothing.
-                raise InputError(
-                    "a custom barrier must return numbers, such as a distance, not true or false"
-                )
-            return h.astype(q.dtype).ravel()
-
-        def slopes(q: Array) -> Float[Array, "joints+1 rows"]:
-            rate = jax.jvp(lambda moved: values(q, moved), (parameters,), (rates,))[1]
-            return jnp.vstack([jax.jacfwd(values)(q, parameters).T, rate])
-
-        parameters, rates = jax.tree.map(lambda x: jnp.asarray(x, q.dtype), (self.parameters, self.rates))
-        here = slopes(q)
-        # A norm has no derivative at zero, and a robot may well start there. Take the one just beside it.
+        here = self._slopes(q)
         kinked = jnp.isnan(here).any(axis=0)
-        beside = q + 1000 * jnp.finfo(q.dtype).eps * (1 + abs(q)) * jnp.arange(1, len(q) + 1)
-        found = jax.lax.cond(kinked.any(), lambda: jnp.where(kinked, slopes(beside), here), lambda: here)
-        return Rows(values(q, parameters), found[:-1], found[-1])
+        found = jax.lax.cond(kinked.any(), lambda: jnp.where(kinked, self._slopes(beside(q)), here), lambda: here)
+        return Rows(self._values(q, self.parameters), found[:-1], found[-1])
+
+    def fence(self, q: Float[Array, " joints"], ahead: Float[Array, " joints"], horizon: Array) -> Fence:
+        def rows(q: Array) -> Rows:
+            slopes = self._slopes(beside(q))
+            return Rows(self._values(q, self.parameters), slopes[:-1], slopes[-1])
+
+        return sampled_fence(rows, q, self.lipschitz)
+
+    def seen_moving(self, rates: Self) -> Self:
+        pairs = zip(self.rates, rates.parameters, strict=True)
+        return replace(self, rates=tuple(jnp.where(jnp.any(given != 0), given, seen) for given, seen in pairs))
+
+    def _values(self, q: Array, parameters: tuple[Array, ...]) -> Array:
+        h = jnp.asarray(self.function(q, *(jnp.asarray(x, q.dtype) for x in parameters)))
+        if h.dtype == bool:  # Its gradient is zero, so it would guard nothing.
+            raise InputError("a custom barrier must return numbers, such as a distance, not true or false")
+        return h.astype(q.dtype).ravel()
+
+    def _slopes(self, q: Array) -> Float[Array, "joints+1 rows"]:
+        parameters, rates = jax.tree.map(lambda x: jnp.asarray(x, q.dtype), (self.parameters, self.rates))
+        rate = jax.jvp(lambda moved: self._values(q, moved), (parameters,), (rates,))[1]
+        return jnp.vstack([jax.jacfwd(self._values)(q, parameters).T, rate])
 
     def check_indices(self, joints: int) -> None:
         """JAX reads the last entry in place of one that does not exist, which would guard the wrong joint."""
@@ -144,6 +169,15 @@ class CustomBarrier(Barrier):
                 self.function(np.zeros(joints), *self.parameters)
             except IndexError as error:
                 raise InputError(f"a custom barrier does not fit {joints} joints: {error}") from None
+
+
+def beside(q: Array) -> Array:
+    """A norm has no derivative at zero, and a robot may well start there. This point, next to q, has one."""
+    return q + 1000 * jnp.finfo(q.dtype).eps * (1 + abs(q)) * jnp.arange(1, len(q) + 1)
+
+
+def given_or_seen(given: Float[Array, "count n"], seen: Float[Array, "count n"]) -> Float[Array, "count n"]:
+    return jnp.where(every(jnp.asarray(given).T == 0)[:, None], seen, given)
 
 
 def sphere(center: Numbers, radius: Numbers, velocity: Numbers = 0.0) -> Sphere:
@@ -178,11 +212,12 @@ def joint_limits(lower: Numbers, upper: Numbers) -> JointLimits:
 
 
 def custom_barrier(
-    function: Callable[..., Any], *parameters: Numbers, rates: Sequence[Numbers] | None = None
+    function: Callable[..., Any], *parameters: Numbers, rates: Sequence[Numbers] | None = None, lipschitz: float | None = None
 ) -> CustomBarrier:
     """Keep every value of `function(q, *parameters)` at or above zero. Write it with `jax.numpy`.
 
     The parameters may change from tick to tick; `rates` holds the time derivative of each.
+    `lipschitz` is a bound on ‖∇h‖, which lets the guard prove what it otherwise only samples.
     """
     if not callable(function):
         raise InputError(f"a custom barrier needs a function of q, not {function!r}")
@@ -191,7 +226,10 @@ def custom_barrier(
     if len(rates) != len(values):
         raise InputError(f"rates needs one entry for each of the {len(values)} parameters, not {len(rates)}")
     fitted = (fit(rate, value.shape, "a parameter's rate") for rate, value in zip(rates, values, strict=True))
-    return CustomBarrier(function, values, tuple(fitted))
+    if lipschitz is not None:
+        lipschitz = float(fit(lipschitz, (), "lipschitz"))
+        refuse(np.array(not 0 < lipschitz < np.inf), f"lipschitz must be positive, not {lipschitz}")
+    return CustomBarrier(function, values, tuple(fitted), lipschitz)
 
 
 def as_tuple(barriers: Barriers) -> tuple[Barrier, ...]:

@@ -1,6 +1,8 @@
 """The filter for a control loop: checked, compiled and warmed up once, then NumPy in and NumPy out."""
 
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -22,6 +24,7 @@ from mfcbf_jax.safety.barriers import (
 )
 from mfcbf_jax.safety.command import FilterInfo, Status, check_room, solve_command
 from mfcbf_jax.safety.low_latency import aligned_zeros, compile_for_latency
+from mfcbf_jax.safety.packing import packer
 
 _STATUSES = {float(status): status for status in Status}
 _INFEASIBLE = Status.INFEASIBLE
@@ -34,7 +37,7 @@ class SafetyFilter:
         leaves = jax.tree.leaves(barriers)
         self._structure: Any = jax.tree.structure(barriers)
         self._shapes = [leaf.shape for leaf in leaves]
-        self._numbers = np.concatenate([np.zeros(0), *leaves], axis=None, dtype=np.float64)
+        self._numbers, self._unpack = packer(barriers)
         refuse(np.isnan(self._numbers), "a barrier holds NaN")
         self._settings = settings
         self._custom = [barrier for barrier in barriers if isinstance(barrier, CustomBarrier)]
@@ -59,7 +62,7 @@ class SafetyFilter:
             ) from None
         if q.shape != self._shape or u_desired.shape != self._shape:
             self._meet_new_shape(q.shape, u_desired.shape)
-        leaves = None if barriers is None else self._leaves(barriers)
+        leaves = None if barriers is None else leaves_like(barriers, self._structure, self._shapes)
         with self._lock:
             self._q[:], self._u_desired[:] = q, u_desired
             if leaves or self._replaced:
@@ -73,15 +76,6 @@ class SafetyFilter:
                     break
         return result[:-2], FilterInfo(result.item(-2), status)
 
-    def _leaves(self, barriers: Barriers) -> list[np.ndarray]:
-        leaves, structure = jax.tree.flatten(as_tuple(barriers))
-        if structure != self._structure or [leaf.shape for leaf in leaves] != self._shapes:
-            raise InputError(
-                "these barriers differ in kind, order or size from those the filter was made with; "
-                "move an obstacle far away instead of removing it, or make a new filter"
-            )
-        return [leaf.ravel() for leaf in leaves]
-
     def _meet_new_shape(self, q: tuple[int, ...], u_desired: tuple[int, ...]) -> None:
         if self._shape is not None or q != u_desired or len(q) != 1 or q == (0,):
             expected = self._shape or "(joints,)"
@@ -89,27 +83,19 @@ class SafetyFilter:
         self._compile(q[0])
 
     def _compile(self, joints: int) -> None:
-        sizes = [joints, joints, *(int(np.prod(shape)) for shape in self._shapes)]
-
         # Each array that crosses into JAX costs microseconds, so all travel as one.
         def run(compromise: bool, packed: Array) -> Array:
-            q, u_desired, *flat = jnp.split(packed, np.cumsum(sizes)[:-1])
-            leaves = [leaf.reshape(shape) for leaf, shape in zip(flat, self._shapes, strict=True)]
-            barriers = self._structure.unflatten(leaves)
+            q, u_desired, numbers = jnp.split(packed, [joints, 2 * joints])
+            barriers = self._unpack(numbers)
             u, info = solve_command(barriers, q, u_desired, **self._settings, compromise=compromise)
             return jnp.concatenate([u, jnp.stack([info.h_min, info.status.astype(u.dtype)])])
 
-        packed = aligned_zeros(sum(sizes))
-        try:
+        packed = aligned_zeros(2 * joints + len(self._numbers))
+        with named_tracing_faults():
             kernels = [
                 compile_for_latency(partial(run, compromise), packed, one_kernel=not self._custom)
                 for compromise in ((False, True) if self._twice else (True,))
             ]
-        except jax.errors.JAXTypeError as error:
-            raise InputError(
-                "a custom barrier cannot be differentiated: write it with jax.numpy in place of NumPy "
-                "and math, and with jnp.where in place of if"
-            ) from error
         for barrier in self._custom:
             barrier.check_indices(joints)
         for kernel in kernels:
@@ -119,6 +105,28 @@ class SafetyFilter:
             self._kernels, self._replaced, self._shape = kernels, True, (joints,)
         for _ in range(3):
             self(np.zeros(joints), np.zeros(joints))
+
+
+def leaves_like(barriers: Barriers, structure: Any, shapes: list[tuple[int, ...]]) -> list[np.ndarray]:
+    """The numbers of barriers that may replace those which something was compiled for."""
+    leaves, given = jax.tree.flatten(as_tuple(barriers))
+    if given != structure or [leaf.shape for leaf in leaves] != shapes:
+        raise InputError(
+            "these barriers differ in kind, order or size from those the filter or guard was made with; "
+            "move an obstacle far away instead of removing it, or make a new one"
+        )
+    return [leaf.ravel() for leaf in leaves]
+
+
+@contextmanager
+def named_tracing_faults() -> Iterator[None]:
+    try:
+        yield
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            "a custom barrier cannot be differentiated: write it with jax.numpy in place of NumPy "
+            "and math, and with jnp.where in place of if"
+        ) from error
 
 
 def make_filter(

@@ -26,6 +26,11 @@ smallest = partial(_fold, jnp.minimum, "min")
 every = partial(_fold, jnp.logical_and, "all")
 
 
+def least(values: Float[Array, " count"]) -> Float[Array, ""]:
+    """The smallest value; infinity if there is none, and NaN unless all are finite."""
+    return smallest(jnp.where(jnp.isfinite(values), values, jnp.nan)) if len(values) else jnp.array(jnp.inf)
+
+
 @jax.custom_jvp
 def root(square: Array) -> Array:
     """√, with a slope of zero at zero: an infinite one would turn every gradient through it into NaN."""

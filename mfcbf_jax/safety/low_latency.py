@@ -6,7 +6,7 @@ ones, so a version that lacks them gets ordinary compilation and a warning.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cache, partial
 from typing import Any
 
@@ -20,6 +20,8 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "tree-reduction-rewriter,cpu-parallel-task-assigner",
 }
+_COMPILED: dict[Hashable, Any] = {}
+_MOST_KEPT = 32
 _ALIGNMENT = 64  # bytes; XLA reads memory in place only if it is aligned so
 
 
@@ -29,32 +31,39 @@ def aligned_zeros(size: int) -> np.ndarray:
 
 
 def compile_for_latency(
-    function: Callable[[Array], Array], numbers: np.ndarray, one_kernel: bool
+    function: Callable[..., Array], numbers: np.ndarray, one_kernel: bool, fixed: Any = (), key: Hashable = None
 ) -> Callable[[], Array]:
-    """`function` of whatever `numbers`, from `aligned_zeros`, holds at each call.
+    """`function` of whatever `numbers`, from `aligned_zeros`, holds at each call, and of the `fixed` arrays.
 
     Leave `numbers` alone until the result has been read.
     `one_kernel` makes it a single native routine; it must then use no library call or sort.
+    Functions with the same `key` share their compiled code.
     """
     # As 32-bit words the numbers keep their 64 bits without JAX's precision being switched at every call.
     words: Any = numbers.view(np.uint32)
 
-    def of_words(words: Array) -> Array:
-        return function(jax.lax.bitcast_convert_type(words.reshape(-1, 2), jnp.float64))
+    def of_words(words: Array, *fixed: Array) -> Array:
+        return function(jax.lax.bitcast_convert_type(words.reshape(-1, 2), jnp.float64), *fixed)
 
     with jax.enable_x64(True):
         try:
             here = _calling_thread()
-            whole = _as_one_kernel(of_words) if one_kernel else of_words
-            compiled = jax.jit(whole, in_shardings=here, out_shardings=here).lower(words).compile(_OPTIONS)
+            fixed = jax.device_put(fixed, here)
+            if (compiled := _COMPILED.get(key)) is None:
+                whole = jax.jit(_as_one_kernel(of_words) if one_kernel else of_words, in_shardings=here, out_shardings=here)
+                compiled = whole.lower(words, *fixed).compile(_OPTIONS)
+            if key is not None:
+                _COMPILED[key] = compiled
+                if len(_COMPILED) > _MOST_KEPT:
+                    del _COMPILED[next(iter(_COMPILED))]
             # Handing NumPy to JAX is a third of a call's time, so JAX keeps a view of our memory if it will.
             view = jax.device_put(words, here, may_alias=True)
             if view.unsafe_buffer_pointer() == words.ctypes.data:
                 words = view
         except Exception as reason:
-            compiled = jax.jit(of_words).lower(words).compile()  # A fault in `function` is raised here.
+            compiled = jax.jit(of_words).lower(words, *fixed).compile()  # A fault in `function` is raised here.
             warnings.warn(f"The filter is compiled without its tuning, and is slower: {reason}", stacklevel=2)
-    return partial(compiled, words)
+    return partial(compiled, words, *fixed)
 
 
 @cache
@@ -66,7 +75,7 @@ def _calling_thread() -> jax.sharding.Sharding:
     return jax.sharding.make_single_device_sharding(client.devices()[0])
 
 
-def _as_one_kernel(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+def _as_one_kernel(function: Callable[..., Array]) -> Callable[..., Array]:
     from jax.experimental.xla_metadata import set_xla_metadata
 
-    return lambda x: set_xla_metadata(jax.jit(function)(x), xla_cpu_small_call="true", inlineable="false")
+    return lambda *x: set_xla_metadata(jax.jit(function)(*x), xla_cpu_small_call="true", inlineable="false")

@@ -1,0 +1,125 @@
+"""All that the guard knows of a barrier: a fence, which bounds h from below along a whole path."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from mfcbf_jax.safety.folds import largest, least, nearly_argmax, root, smallest, total
+from mfcbf_jax.safety.rows import Rows, joined
+
+FAR = 1e30  # the h of a row that stands for nothing
+_NEAREST = 16  # planes that are followed along the path, where there are over one and a half times as many
+
+
+class Paths(NamedTuple):
+    """Boxes, relative to the present position. The robot stays in the hull of any three in a row.
+
+    They come in two runs: that of braking now, and that of braking after the longest hold.
+    """
+
+    center: Float[Array, "joints vertices"]
+    spread: Float[Array, "joints vertices"]  # half the box's width
+    time: Float[Array, " vertices"]  # how far ahead to look for moving obstacles
+
+    @property
+    def legs(self) -> Float[Array, "joints vertices"]:
+        """From each vertex to the next in its run, and zero from the last."""
+        runs = self.center.reshape(len(self.center), 2, -1)
+        return jnp.diff(runs, append=runs[..., -1:]).reshape(self.center.shape)
+
+
+class Fence(NamedTuple):
+    least_h: Float[Array, ""]  # of the barrier itself, now; NaN if it is not valid
+    now: Rows
+    # From paths to each row's lower bound at each vertex; and to its gradient there, if that is not `now`'s.
+    along: Callable[[Paths], tuple[Float[Array, "vertices rows"], Float[Array, "joints vertices rows"] | None]]
+
+
+def flat_fence(planes: Rows, horizon: Array) -> Fence:
+    """For an h that never lies below these planes. Exact, since a plane is least at a corner of a hull."""
+    least_h = least(planes.h + 0 * (planes.rate + total(planes.gradient)))
+    if len(planes.h) <= 1.5 * _NEAREST:
+        return Fence(least_h, planes, lambda paths: (_on_planes(planes, paths), None))
+    length = jnp.maximum(root(total(planes.gradient**2)), 1 / FAR)
+    chosen, beyond = nearest(((planes.h + horizon * jnp.minimum(planes.rate, 0)) / length)[:, None], _NEAREST)
+    near = Rows(*(part[..., chosen[:, 0]] for part in planes[:3]))
+
+    def along(paths: Paths) -> tuple[Array, None]:
+        furthest = root(total((jnp.abs(paths.center) + paths.spread) ** 2))
+        return jnp.hstack([_on_planes(near, paths), beyond - furthest[:, None]]), None
+
+    return Fence(least_h, joined([near, unsteered(beyond, len(planes.gradient))], len(near.gradient)), along)
+
+
+def sampled_fence(rows: Callable[[Array], Rows], q: Array, lipschitz: float | None = None) -> Fence:
+    """For any h. It is tried at each box's centre and worst corner, and its tangents halfway to the next box.
+
+    That is a proof where h is convex along the path, or with a Lipschitz constant. Otherwise it is a sample.
+    """
+
+    def at(points: Float[Array, "joints vertices"]) -> tuple[Array, Array, Array]:
+        return jax.vmap(lambda offset: rows(q + offset)[:3], 1, (0, 1, 0))(points)
+
+    def along(paths: Paths) -> tuple[Array, Array]:
+        (h, gradient, rate), legs, spread = at(paths.center), paths.legs, paths.spread
+        sides, passing = (legs / 2, -jnp.roll(legs, 1, axis=1) / 2), jnp.minimum(rate, 0) * paths.time[:, None]
+        if lipschitz is not None:
+            reach = jnp.maximum(*(root(total(side**2)) for side in sides)) + root(total(spread**2))
+            return h + passing - lipschitz * reach[:, None], gradient
+        between = jnp.minimum(0, jnp.minimum(*(total(gradient * side[..., None]) for side in sides)))
+        tangents = h + between - total(jnp.abs(gradient) * spread[..., None])
+        # The corner is the worst for the lowest row. Where h is flat, the path's own direction stands in.
+        lowest = tangents == smallest(tangents.T)[:, None]
+        downhill = -total(jnp.where(lowest, gradient, 0).transpose(2, 0, 1))
+        corner = paths.center + spread * jnp.sign(jnp.where(downhill == 0, paths.center, downhill))
+        return jnp.minimum(tangents, at(corner)[0]) + passing, gradient
+
+    now = rows(q)
+    return Fence(least(now.h + 0 * (now.rate + total(now.gradient))), now, along)
+
+
+def unsteered(h: Float[Array, " rows"], joints: int) -> Rows:
+    """Rows that only limit how far the robot may go."""
+    return Rows(h, jnp.zeros((joints, len(h)), h.dtype), jnp.zeros_like(h))
+
+
+def nearest(distances: Float[Array, "count groups"], kept: int) -> tuple[Int[Array, "kept groups"], Array]:
+    """In each group, the indices of the smallest few, and the least of the rest. It needs no sort."""
+    indices = jnp.arange(len(distances))[:, None]
+
+    def take(closeness: Array, _: None) -> tuple[Array, Array]:
+        index = jax.vmap(nearly_argmax, 1)(closeness)
+        return jnp.where(indices == index, 0, closeness), index
+
+    # Any positive number that falls with the distance will do.
+    closeness = jnp.where(distances > 0, 1 / (1 + distances), 1 - distances)
+    left, chosen = jax.lax.scan(take, closeness, length=kept)
+    return chosen, smallest(jnp.where(left == 0, FAR, distances))
+
+
+def lowest_along(
+    fences: Sequence[Fence], paths: Paths, steerable: Array | None = None
+) -> tuple[Float[Array, " rows"], Rows]:
+    """Each row's least value on the paths; and its least on the `steerable` vertices, with its gradient."""
+    lows, parts = [jnp.zeros(0)], []
+    for fence in fences:
+        values, gradient = fence.along(paths)
+        lows.append(smallest(values))
+        if steerable is not None:
+            values = jnp.where(steerable[:, None], values, jnp.inf)
+            low = smallest(values)
+            if gradient is not None:  # of the last among equals, since a flat h says nothing at the first
+                vertices = jnp.arange(len(values))[:, None]
+                worst = vertices == largest(jnp.where(values == low, vertices, 0))
+                gradient = total(jnp.where(worst, gradient, 0).swapaxes(0, 1))
+            parts.append(Rows(low, fence.now.gradient if gradient is None else gradient, fence.now.rate))
+    return jnp.concatenate(lows), joined(parts, len(paths.center))
+
+
+def _on_planes(planes: Rows, paths: Paths) -> Float[Array, "vertices rows"]:
+    gradient, center, spread = planes.gradient[:, None], paths.center[..., None], paths.spread[..., None]
+    passing = jnp.minimum(planes.rate, 0) * paths.time[:, None]
+    return planes.h + passing + total(gradient * center - jnp.abs(gradient) * spread)

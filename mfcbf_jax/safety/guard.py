@@ -1,0 +1,220 @@
+"""The guard as pure functions: send a command only if the robot could still be stopped in the clear afterwards.
+
+`init` and `step` work under `jit`, `vmap` and `scan`. docs/guard.md states what is guaranteed.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from mfcbf_jax.errors import InputError
+from mfcbf_jax.safety.arrays import Numbers
+from mfcbf_jax.safety.barriers import Barrier, Barriers, as_tuple
+from mfcbf_jax.safety.command import Status
+from mfcbf_jax.safety.fences import FAR, Fence, lowest_along
+from mfcbf_jax.safety.folds import every, largest, root, smallest, total
+from mfcbf_jax.safety.rows import Rows, joined
+from mfcbf_jax.safety.steering import CLEARANCE, steer
+from mfcbf_jax.safety.stopping import Model, Motion, advance, at_rest, coasting_of, ramp, stopping_paths
+from mfcbf_jax.safety.tracking import Predictions, no_predictions, track
+
+_TRIES = 5  # commands that are checked before the robot is stopped
+_RETREAT = 0.4  # of the secant, after a failure
+_ROUNDING = 1e-9
+_SLOW = 0.2  # of full speed: the most at which the robot leaves a place that it should not be in
+_AWAY = 0.25  # it is leaving if this share of its joints' effect on h is left once they have cancelled
+_AT_REST = 0.2  # of full speed: a measured velocity above it is no noise
+_SMOOTHING = 0.05  # seconds over which an obstacle's speed is estimated
+_FASTEST = 5.0  # a barrier's number that changes faster than this, or this many full speeds, has jumped
+
+
+class GuardState(NamedTuple):
+    time: Float[Array, ""]  # NaN before the first step
+    sent: Float[Array, " n"]
+    change: Float[Array, " n"]  # of the last command from the one before
+    motion: Motion
+    predictions: Predictions
+    seen: tuple[Barrier, ...]  # the barriers of late, smoothed
+    late: Bool[Array, ""]
+    off_track: Bool[Array, ""]
+
+
+class GuardInfo(NamedTuple):
+    """Arrays from `step`; plain numbers and a `Status` from a guard made by `make_guard`."""
+
+    h_min: Any
+    status: Any
+    error_share: Any  # the prediction's error over its bound; above 1 the guard stops
+    unannounced: Any  # a barrier is moving that gives no velocity
+
+
+class _Bracket(NamedTuple):
+    share: Array  # of the way from the stop to the target: the next to try
+    best: Array  # the largest that has passed
+    low: Array
+    low_spare: Array
+    high: Array
+    high_spare: Array
+    tries: Array
+    resumed: Array  # `share` is the last tick's command
+    done: Array
+
+
+def init(model: Model, barriers: Barriers) -> GuardState:
+    """The robot is at rest. The barriers give the kinds and sizes that every step will get."""
+    motion, no = at_rest(model), jnp.array(False)
+    seen = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), as_tuple(barriers))
+    zero = motion.followed
+    return GuardState(jnp.nan * zero[0], zero, zero, motion, no_predictions(len(zero)), seen, no, no)
+
+
+def step(
+    model: Model,
+    state: GuardState,
+    q: Numbers,
+    wanted: Numbers,
+    barriers: Barriers,
+    velocity: Numbers | None = None,
+    time: Numbers | None = None,
+) -> tuple[GuardState, Float[Array, " n"], GuardInfo]:
+    """One tick: the next state, the command to send, and what happened.
+
+    Args:
+        q: The measured position.
+        wanted: The velocity that the controller asks for.
+        velocity: The measured one. It is used only to refuse a start that is not at rest.
+        time: The caller's clock, in seconds. Without it, a step is one period.
+    """
+    model = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model)
+    listed = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), as_tuple(barriers))
+    q, wanted = jnp.asarray(q, float), jnp.asarray(wanted, float)
+    if not q.shape == wanted.shape == state.sent.shape:
+        raise InputError(f"q and wanted must have shape {state.sent.shape}, not {q.shape} and {wanted.shape}")
+    if wrong := {barrier.joints for barrier in listed} - {None, len(q)}:
+        raise InputError(f"the guard has {len(q)} joints, but a barrier is for {wrong.pop()}")
+    first = jnp.isnan(state.time)
+    now = jnp.where(first, 0, state.time) + model.period if time is None else jnp.asarray(time, float)
+    elapsed = jnp.where(first | (time is None), model.period, now - state.time)
+    valid = (elapsed >= 0) & jnp.isfinite(now) & every(jnp.isfinite(q) & jnp.isfinite(wanted))
+    elapsed = jnp.where(elapsed >= 0, jnp.minimum(elapsed, 4 * model.horizon + model.hold), model.period)
+
+    motion, travels = advance(model, state.motion, state.sent, elapsed)
+    excused = jnp.abs(state.change) * jnp.maximum(elapsed - model.period, 0)
+    predictions, share = track(model, state.predictions, q, motion.faded, travels, excused, elapsed)
+    off_track = state.off_track | (share > 1)
+    if velocity is not None:
+        off_track |= first & ~every(~(jnp.abs(jnp.asarray(velocity, float)) > _AT_REST * model.bound.speed))
+    moving = largest(jnp.abs(state.sent)) > 0
+    late = moving & (state.late | (elapsed > 1.001 * model.hold))
+    seen, listed, unannounced, jumped = _watch(model, state.seen, listed, elapsed, first)
+
+    seconds = jnp.minimum(elapsed, model.hold)
+    stop = ramp(model, state.sent, 0 * q, seconds)
+    within = wanted / jnp.maximum(1, largest(jnp.abs(wanted) / model.max_speed))
+    command, h_min, threatened, escapes = _choose(model, motion, listed, q, state.sent, stop, within, seconds)
+    valid &= ~jnp.isnan(h_min) & every(jnp.isfinite(command))
+    command = jnp.where(valid & ~late & ~off_track, jnp.clip(command, -model.max_speed, model.max_speed), stop)
+
+    status = jnp.where(every(command == wanted), Status.PASSED, Status.FILTERED)
+    faults = {Status.INFEASIBLE: ~escapes | (jumped & threatened), Status.LATE: late, Status.INVALID: ~valid}
+    for fault, holds in (faults | {Status.OFF_TRACK: off_track}).items():
+        status = jnp.where(holds, fault, status)
+    now = jnp.where(jnp.isfinite(now), now, state.time + model.period)
+    state = GuardState(now, command, command - state.sent, motion, predictions, seen, late, off_track)
+    return state, command, GuardInfo(h_min, status.astype(jnp.int32), share, unannounced)
+
+
+def _choose(
+    model: Model, motion: Motion, barriers: tuple[Barrier, ...], q: Array, sent: Array, stop: Array, wanted: Array, seconds: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Steer, verify, else stop. Also the least h, whether stopping is in doubt, and whether all is evaded."""
+    coasting = coasting_of(model, motion)
+    paths, speed = stopping_paths(model, motion, coasting, stop), largest(model.max_speed)
+    fences: list[Fence] = [barrier.fence(q, paths.center[:, -1], model.times[-1]) for barrier in barriers]
+    now = joined([fence.now for fence in fences], len(q))
+    h_min = smallest(jnp.stack([jnp.inf * speed, *(fence.least_h for fence in fences)]))
+    if not len(now.h):
+        return ramp(model, sent, wanted, seconds), h_min, jnp.array(False), jnp.array(True)
+    stopped, lowest = lowest_along(fences, paths, model.times >= model.bound.fading)
+
+    # Stopping is no refuge inside the bound's floor, or from what comes closer. There the robot must leave.
+    inside = now.h < total(jnp.abs(now.gradient) * model.bound.floor[:, None])
+    chased, trapped = (now.rate < 0) & (stopped < 0), ~every(~inside)
+    wanted = jnp.where(trapped, _way_out(now, inside, wanted, _SLOW * speed), wanted)
+    target, escapes = wanted, every(~chased)
+    if model.steer:
+        target, escapes = steer(model, lowest, motion, sent, stop, wanted, seconds)
+    target = ramp(model, sent, target, seconds)
+    kept = jnp.minimum(stopped, CLEARANCE / 2 * speed * root(total(lowest.gradient**2))).clip(min=0)
+
+    def check(command: Array) -> tuple[Array, Array]:
+        low, _ = lowest_along(fences, stopping_paths(model, motion, coasting, command))
+        away, stopping = (total(now.gradient * u[:, None]) for u in (command, stop))
+        leaves = inside & (away >= -_ROUNDING * largest(jnp.abs(now.gradient)))
+        leaves &= largest(jnp.abs(command)) <= 2 * _SLOW * speed
+        excused = leaves | (chased & (away >= jnp.minimum(stopping, -now.rate)))
+        return every((low >= 0) | excused), jnp.where(excused, jnp.maximum(low, kept), low) - kept
+
+    command = _furthest(check, stop, target, sent, stopped - kept)
+    h_min = jnp.where(every(jnp.abs(stopped) <= 2 * FAR), h_min, jnp.nan)
+    return command, h_min, ~every(stopped >= 0), escapes
+
+
+def _furthest(check: Callable, stop: Array, target: Array, sent: Array, spare: Array) -> Array:
+    """The command furthest from `stop` towards `target` that is found to pass `check`, or else `stop`.
+
+    `check` also gives each row's spare clearance, which is `spare` at `stop`. The search aims for none, so that
+    a command that is held back settles instead of going and stopping by turns.
+    """
+    way = target - stop
+    last = total((sent - stop) * way) / total(way**2)
+
+    def attempt(search: _Bracket) -> _Bracket:
+        passed, spare = check(jnp.where(search.share == 1, target, stop + search.share * way))
+        ample = passed & every(spare >= 0)
+        best = jnp.where(passed & (ample | (search.tries > 0)), jnp.maximum(search.share, search.best), search.best)
+        low, low_spare = (jnp.where(ample, new, old) for new, old in ((search.share, search.low), (spare, search.low_spare)))
+        high, high_spare = (jnp.where(ample, old, new) for new, old in ((search.share, search.high), (spare, search.high_spare)))
+        secant = smallest(jnp.where(high_spare < 0, low_spare.clip(min=0) / (low_spare.clip(min=0) - high_spare), 1))
+        # The bound is concave, so a secant from the stop overshoots. The last command is a better start.
+        share = low + (high - low) * secant * jnp.where(ample | passed | (search.tries == 0), 1, _RETREAT)
+        resumes = (search.tries == 0) & (last > 0) & (last < 1)
+        done = (passed & (search.tries > 0) & ~(ample & search.resumed)) | (best == 1) | (~resumes & (share <= low))
+        return _Bracket(jnp.where(resumes, last, share), best, low, low_spare, high, high_spare, search.tries + 1, resumes, done)
+
+    one = jnp.ones_like(last)
+    start = _Bracket(one, 0 * one, 0 * one, spare, one, spare, jnp.int32(0), jnp.array(False), every(way == 0))
+    best = jax.lax.while_loop(lambda search: ~search.done & (search.tries < _TRIES), attempt, start).best
+    return jnp.where(best == 1, target, stop + best * way)
+
+
+def _way_out(now: Rows, inside: Array, wanted: Array, slow: Array) -> Array:
+    """`wanted`, slowed, if it leads away from all that the robot is inside; otherwise zero."""
+    effects = now.gradient * wanted[:, None]
+    leaves = every(~inside | (total(effects) >= _AWAY * total(jnp.abs(effects))))
+    return jnp.where(leaves, wanted / jnp.maximum(1, root(total(wanted**2)) / slow), 0)
+
+
+def _watch(model: Model, seen: Any, barriers: Any, elapsed: Array, first: Array) -> tuple[Any, Any, Array, Array]:
+    """The smoothed barriers; these with the motion that was seen; whether that adds any; whether one jumped."""
+    fastest, closed = _FASTEST * jnp.maximum(1, model.bound.speed), -jnp.expm1(-elapsed / _SMOOTHING)
+
+    def any_of(test: Any, *trees: Any) -> Array:
+        flags = [jnp.ravel(flag) for flag in jax.tree.leaves(jax.tree.map(test, *trees))]
+        return jnp.concatenate([jnp.zeros(1, bool), *flags]).any()
+
+    def changed() -> tuple[Any, Any, Array, Array]:
+        gaps = jax.tree.map(lambda new, old: jnp.where(new == old, 0, new - old), barriers, seen)
+        limit = jnp.where(first, 0, fastest * (_SMOOTHING + elapsed))
+        steady = jax.tree.map(lambda gap: jnp.where((abs(gap) <= limit) & (abs(gap) > 1e-7), gap, 0), gaps)
+        rates = jax.tree.map(lambda gap: gap * closed / jnp.maximum(elapsed, 1e-9), steady)
+        moving = tuple(barrier.seen_moving(rate) for barrier, rate in zip(barriers, rates, strict=True))
+        smoothed = jax.tree.map(lambda new, gap: new - (1 - closed) * gap, barriers, steady)
+        jumped = any_of(lambda gap: ~(abs(gap) <= limit), gaps) & ~first
+        return smoothed, moving, any_of(jnp.not_equal, moving, barriers), jumped
+
+    no = jnp.array(False)
+    return jax.lax.cond(any_of(jnp.not_equal, barriers, seen), changed, lambda: (seen, barriers, no, no))
