@@ -7,6 +7,9 @@ controller: null  # FILE.py:FUNCTION, called as FUNCTION(t, q) for a velocity; n
 seconds: null     # how long to run, or inf; null: the scenario's duration
 max_speed: null   # one number or one for each joint; null: the scenario's, within the certified speeds
 relative: null    # read the scenario as offsets from where the robot stands; null: if its start is all zeros
+hold: null        # the longest pause that is tolerated, in seconds; null: a UR's watchdog time, or 3 periods in simulation
+steer: true       # false only slows the controller's command, and keeps its direction
+guard: true       # false uses the filter, with the certificate's α and margin
 filter: true      # false sends the controller's commands unfiltered: for virtual obstacles only
 "yes": false      # move a UR without asking
 seed: 0           # for a simulated robot's noise

@@ -1,7 +1,7 @@
 """usage: mfcbf demo [key=value ...]
 
 The whole path on a simulated arm: `collect` records velocity steps, `learn` makes a certificate of them,
-and `simulate` drives past an obstacle behind the filter.
+and `simulate` drives past an obstacle behind the guard.
 
   mfcbf demo
   mfcbf demo robot=ringing trials=100
@@ -38,10 +38,10 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     collect.main(stage("collect", f"1. Record steps on the simulated robot {cfg.robot.name}"), [], out)
     learned = learn.main(stage("learn", "2. Learn a certificate"), [out / "log.csv"], out)
     run = simulate.main(
-        stage("simulate", "3. Pass an obstacle behind the filter"), [out / "certificate.json"], out
+        stage("simulate", "3. Pass an obstacle behind the guard"), [out / "certificate.json"], out
     )
     console.say(
-        f"\nOpen {out / 'report.html'}. For a higher α: mfcbf rehearse {out / 'certificate.json'} "
+        f"\nOpen {out / 'report.html'}. For a bound on crossing: mfcbf rehearse {out / 'certificate.json'} "
         f"robot={cfg.robot.name}",
         "bold",
     )

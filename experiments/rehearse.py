@@ -1,12 +1,13 @@
 """usage: mfcbf rehearse CERTIFICATE [key=value ...]
 
-Run the filter against random virtual obstacles. One set of trials finds the margin that each α needs, and
-a fresh set counts crossings at the chosen point. A UR is moved only after you have seen the box and the
-time that it will take, and agreed.
+Run the guard against random virtual obstacles, exactly as `run` would, and bound the chance that a trial
+crosses. Then do so for the filter: one set of trials finds the margin that each α needs, and a fresh set
+counts crossings at the chosen point. A UR is moved only after you have seen the box and the time that it
+will take, and agreed.
 
   mfcbf rehearse certificate.json robot=twin
   mfcbf rehearse certificate.json robot=mujoco risk=0.05 alpha=4
-  mfcbf rehearse certificate.json robot=ur robot.host=127.0.0.1 risk=0.05 out=rehearsal
+  mfcbf rehearse certificate.json robot=ur robot.host=127.0.0.1 filter=false risk=0.05 out=rehearsal
 
 Writes a new certificate.json and report.html. On an arm, the same command with the same out= resumes an
 interrupted rehearsal. See docs/rehearsal.md.
@@ -14,43 +15,73 @@ interrupted rehearsal. See docs/rehearsal.md.
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from omegaconf import DictConfig, OmegaConf
 
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.certify.certificate_file import load_certificate, save_certificate
-from mfcbf_jax.errors import InputError, RobotFault
+from mfcbf_jax.errors import InputError, NoCertificateError, RobotFault
 from mfcbf_jax.experiments.cli import console
-from mfcbf_jax.experiments.cli.connect import checked_seed, connect, positive, show_box
+from mfcbf_jax.experiments.cli.connect import checked_seed, connect, positive, show_box, switch
 from mfcbf_jax.experiments.cli.robots import simulated_loop
 from mfcbf_jax.experiments.cli.verdict import show_certificate
 from mfcbf_jax.files import write_text
 from mfcbf_jax.report.rehearsal_page import rehearsal_page
-from mfcbf_jax.robot.arena import Arena, Journal, robot_runner
-from mfcbf_jax.robot.coverage import check_coverage
+from mfcbf_jax.robot.arena import Arena, Journal, journalled, robot_race, robot_runner
+from mfcbf_jax.robot.coverage import check_coverage, hold_for
 from mfcbf_jax.robot.interface import Robot
 from mfcbf_jax.trials import rehearsal
+from mfcbf_jax.trials.guard_rehearsal import (
+    GuardTrials,
+    guard_of,
+    guard_pace,
+    rehearse_guard,
+    with_guard_rehearsal,
+)
+from mfcbf_jax.trials.protection import loop_race
 from mfcbf_jax.trials.rehearsal import Batch, Plan, Result
 
 OUTPUTS = ("certificate.json", "report.html")
+
+
+class Done(NamedTuple):
+    plan: Plan
+    guard: GuardTrials | None
+    filter: Result | None
+    simulated: bool
 
 
 def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     if len(files) != 1:
         raise InputError("rehearse needs one certificate: mfcbf rehearse certificate.json")
     learned = load_certificate(files[0])
+    guarded = switch(cfg, "guard") and learned.response is not None
+    if not guarded and not switch(cfg, "filter"):
+        raise InputError(
+            "filter=false leaves only the guard, which needs guard=true and a certificate with a response."
+        )
     on_loop = cfg.robot.get("kind", "loop") == "loop"
-    plan, result, simulated = (
-        _on_loop(cfg, learned) if on_loop else _on_arm(cfg, learned, out / "trials.jsonl")
+    done = (
+        _on_loop(cfg, learned, guarded) if on_loop else _on_arm(cfg, learned, guarded, out / "trials.jsonl")
     )
-    console.table(
-        ("α (1/s)", "margin", ""),
-        ((f"{a:g}", f"{m:.3g}", "chosen" * (a == result.alpha)) for a, m in result.curve.items()),
-    )
-    certificate = rehearsal.rehearsed_certificate(learned, plan, result, str(cfg.robot.name), simulated)
-    page = rehearsal_page(certificate, learned, plan, result)
+    certificate, result, name = learned, done.filter, str(cfg.robot.name)
+    if result is not None:
+        console.table(
+            ("α (1/s)", "margin", ""),
+            ((f"{a:g}", f"{m:.3g}", "chosen" * (a == result.alpha)) for a, m in result.curve.items()),
+        )
+        try:
+            certificate = rehearsal.rehearsed_certificate(learned, done.plan, result, name, done.simulated)
+        except NoCertificateError as refusal:
+            if done.guard is None or cfg.alpha is not None:
+                raise
+            warning = f"The filter keeps its α and margin from before, as its rehearsal failed. {refusal}"
+            certificate, result = learned.model_copy(update={"warnings": (warning, *learned.warnings)}), None
+    if done.guard is not None:
+        certificate = with_guard_rehearsal(certificate, done.plan, done.guard, name, done.simulated)
+    page = rehearsal_page(certificate, learned, done.plan, result)
     save_certificate(certificate, out / "certificate.json")
     write_text(out / "report.html", page)
     return show_certificate(certificate, out)
@@ -63,7 +94,7 @@ def _plan(cfg: DictConfig, certificate: Certificate, period: float, **defaults: 
     return rehearsal.plan_rehearsal(certificate, period, seed=checked_seed(cfg), **options)
 
 
-def _on_loop(cfg: DictConfig, certificate: Certificate) -> tuple[Plan, Result, bool]:
+def _on_loop(cfg: DictConfig, certificate: Certificate, guarded: bool) -> Done:
     loop = simulated_loop(cfg.robot, len(certificate.joints))
     plan, run = _plan(cfg, certificate, loop.period), rehearsal.loop_runner(loop)
     with console.progress("Rehearsing") as advance:
@@ -72,10 +103,20 @@ def _on_loop(cfg: DictConfig, certificate: Certificate) -> tuple[Plan, Result, b
             advance(f"{len(batch.indices):,} {'fresh ' * batch.fresh}trials at α = {batch.scale.alpha:g}")
             return run(batch)
 
-        return plan, rehearsal.rehearse(plan, announced), True
+        tried = None
+        if guarded:
+            advance(f"{plan.trials:,} trials behind the guard")
+            model = guard_of(certificate, plan, positive(cfg, "hold", optional=True))
+            tried = rehearse_guard(certificate, plan, model, loop_race(loop, model.max_speed, plan.seed))
+        return Done(plan, tried, rehearsal.rehearse(plan, announced) if switch(cfg, "filter") else None, True)
 
 
-def _on_arm(cfg: DictConfig, certificate: Certificate, path: Path) -> tuple[Plan, Result, bool]:
+def _on_arm(cfg: DictConfig, certificate: Certificate, guarded: bool, path: Path) -> Done:
+    filtered, hold = switch(cfg, "filter"), positive(cfg, "hold", optional=True)
+
+    def count(plan: Plan) -> int:
+        return guarded * plan.trials + filtered * (plan.sweep * (len(plan.alphas) - 1) + 2 * plan.trials)
+
     def prepare(robot: Robot) -> tuple[Plan, Arena, Journal]:
         for doubt in check_coverage(certificate, robot, certificate.joints):
             console.warn(doubt)
@@ -84,10 +125,10 @@ def _on_arm(cfg: DictConfig, certificate: Certificate, path: Path) -> tuple[Plan
             robot.read().q[list(certificate.joints)],
         )
         identity = {
-            "certificate": certificate.model_dump(),
+            "certificate": certificate.model_dump(exclude_unset=True),
             "robot": OmegaConf.to_container(cfg.robot),
             **asdict(plan),
-        }
+        } | ({"hold": hold} if guarded else {})
         journal = Journal(path, identity)
         scale = plan.scale(plan.alphas[0], plan.max_margin)
         arena = Arena(certificate.joints, here if journal.center is None else journal.center, scale)
@@ -101,8 +142,8 @@ def _on_arm(cfg: DictConfig, certificate: Certificate, path: Path) -> tuple[Plan
                 f"The arm is outside this rehearsal's box. Move it to near {arena.center.round(2)} first."
             )
         console.say(
-            f"Up to {_count(plan) - len(journal.least_h):,} trials ({len(journal.least_h):,} are done): at "
-            f"most about {_minutes(plan) * (1 - len(journal.least_h) / _count(plan)):.0f} min"
+            f"Up to {count(plan) - len(journal.least_h):,} trials ({len(journal.least_h):,} are done): at "
+            f"most about {_minutes(plan, count(plan) - len(journal.least_h)):.0f} min"
             f"{', simulated' * robot.simulated}. The obstacles are virtual. The joints move anywhere in this "
             "box:"
         )
@@ -112,11 +153,16 @@ def _on_arm(cfg: DictConfig, certificate: Certificate, path: Path) -> tuple[Plan
     with connect(cfg, prepare) as (robot, (plan, arena, journal)):
         journal.begin(arena.center)
         try:
-            with console.progress("Rehearsing", total=_count(plan)) as advance:
-                return (
-                    plan,
-                    rehearsal.rehearse(plan, robot_runner(robot, arena, journal, advance)),
-                    robot.simulated,
+            with console.progress("Rehearsing", total=count(plan)) as advance:
+                tried = None
+                if guarded:
+                    model = guard_of(certificate, plan, hold or hold_for(robot))
+                    pace = guard_pace(certificate, model)
+                    race = robot_race(robot, arena.joints, arena.center, pace, arena.scale.reach, arena.box)
+                    tried = rehearse_guard(certificate, plan, model, journalled(race, journal, advance))
+                runner = robot_runner(robot, arena, journal, advance)
+                return Done(
+                    plan, tried, rehearsal.rehearse(plan, runner) if filtered else None, robot.simulated
                 )
         except RobotFault as fault:
             raise RobotFault(
@@ -125,10 +171,6 @@ def _on_arm(cfg: DictConfig, certificate: Certificate, path: Path) -> tuple[Plan
             ) from fault
 
 
-def _count(plan: Plan) -> int:
-    return plan.sweep * (len(plan.alphas) - 1) + 2 * plan.trials
-
-
-def _minutes(plan: Plan) -> float:
+def _minutes(plan: Plan, trials: int) -> float:
     """If the lowest α is chosen, whose trials are the longest. The way back takes as long as a trial."""
-    return max(1, 2 * _count(plan) * plan.scale(plan.alphas[0]).seconds / 60)
+    return max(1, 2 * trials * plan.scale(plan.alphas[0]).seconds / 60)

@@ -1,6 +1,6 @@
 """usage: mfcbf run CERTIFICATE [SCENARIO.yaml] [key=value ...]
 
-Run a controller on a robot behind the filter. Before moving, it checks that the certificate covers the
+Run a controller on a robot behind the guard. Before moving, it checks that the certificate covers the
 robot and that the start is safe. It stops the robot as soon as that no longer tracks as certified.
 
   mfcbf run certificate.json robot=mujoco
@@ -71,6 +71,9 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
             origin=origin,
             filtered=filtered,
             row_names=scenario.row_names(),
+            hold=positive(cfg, "hold", optional=True),
+            steer=switch(cfg, "steer"),
+            guard=switch(cfg, "guard"),
         )
         if scenario.max_speed is not None and (scenario.max_speed > 1.05 * certified).any():
             guarded.warnings.append(
@@ -138,10 +141,10 @@ def _load_controller(option: str) -> Controller:
 def _show_plan(
     cfg: DictConfig, certificate: Certificate, guarded: GuardedRun, path: Any, seconds: float, relative: bool
 ) -> None:
-    console.say(
-        f"{cfg.robot.name} for {seconds:g} s, α = {certificate.alpha:.3g}, margin = {certificate.margin:.3g}",
-        "bold",
-    )
+    design = f"α = {certificate.alpha:.3g}, margin = {certificate.margin:.3g}"
+    if guarded.guarded:
+        design = f"behind the guard, which allows a command to stand for {guarded.hold:g} s"
+    console.say(f"{cfg.robot.name} for {seconds:g} s, {design}", "bold")
     if relative:
         console.say("The scenario, obstacles included, is placed relative to where the robot stands now.")
     else:
@@ -164,7 +167,7 @@ def _report(result: dict[str, Any], out: Path) -> None:
         verdict, style = ("Crossed", "red") if result["crossed"] else ("Stayed clear", "green")
         console.say(f"{verdict}{label}: the least h was {result['min_h']:.4g}.", style)
     if result["stalled"]:
-        console.say("Stalled against an obstacle. The filter plans no way round: add a waypoint.", "yellow")
+        console.say("Stalled against an obstacle. Nothing here plans a way round: add a waypoint.", "yellow")
     if result["distance_to_goal"] is not None:
         console.say(f"Ended {result['distance_to_goal']:.3g} from the goal.")
     console.say(f"{result['ticks']:,} ticks, {result['statuses']['FILTERED']:,} of them filtered.")

@@ -1,6 +1,7 @@
 """usage: mfcbf simulate [CERTIFICATE] [SCENARIO.yaml] [key=value ...]
 
-Run the filter once on a simulated robot. By default this is the paper's scenario on the twin.
+Run one scenario on a simulated robot: behind the guard if there is a certificate, and otherwise, or with
+alpha=, margin= or epsilon=, behind the paper's filter. By default this is the paper's scenario on the twin.
 
   mfcbf simulate alpha=2 epsilon=0.04
   mfcbf simulate certificate.json robot=slow
@@ -23,13 +24,18 @@ from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.certify.certificate_file import load_certificate
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.experiments.cli import console
+from mfcbf_jax.experiments.cli.connect import positive, switch
 from mfcbf_jax.experiments.cli.robots import simulated_loop
 from mfcbf_jax.experiments.cli.scenarios import coverage_gaps, load_scenario, scenario_joints
 from mfcbf_jax.files import write_json
 from mfcbf_jax.report.scene import draw_run
 from mfcbf_jax.report.scene_arm import animate_scene, draw_scene
+from mfcbf_jax.robot.coverage import certified_speed, takes_guard
 from mfcbf_jax.safety.compiled import check_period
-from mfcbf_jax.scenes.simulation import outcome, run_scenario
+from mfcbf_jax.safety.compiled_guard import DEFAULT_HOLD, NO_RESPONSE, guard_model
+from mfcbf_jax.safety.model import Model
+from mfcbf_jax.scenes.scenario import Scenario
+from mfcbf_jax.scenes.simulation import guard_scenario, outcome, run_scenario
 
 OUTPUTS = ("result.json", "run.png", "scene.png", "run.gif")
 PAPER_ALPHA, PAPER_EPSILON = 1.0, 0.0274
@@ -44,8 +50,10 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     joints = scenario_joints(scenario, certificate)
     loop = simulated_loop(cfg.robot, len(joints))
     alpha, margin, joint_alpha = _design(cfg, certificate, joints)
+    model = _guard(cfg, certificate, scenario, joints, loop.period)
     try:
-        check_period(alpha, loop.period, joint_alpha)
+        if model is None:
+            check_period(alpha, loop.period, joint_alpha)
     except ValueError as error:
         raise InputError(f"{error}.") from None
     ticks = round(scenario.duration / loop.period)
@@ -60,9 +68,17 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
 
     with jax.enable_x64(True):
         key = jax.random.key(cfg.seed)
-        run = jax.device_get(run_scenario(scenario, loop, alpha, margin, key, joint_alpha, ticks=ticks))
-        result = {"alpha": alpha, "margin": margin, **outcome(scenario, run)}
-    warnings = []
+        if model is None:
+            run = jax.device_get(run_scenario(scenario, loop, alpha, margin, key, joint_alpha, ticks=ticks))
+        else:
+            run = jax.device_get(guard_scenario(scenario, loop, model, key, ticks=ticks))
+        result = {"alpha": alpha, "margin": margin, "guard": model is not None, **outcome(scenario, run)}
+    warnings = [NO_RESPONSE] * bool(certificate and certificate.response is None and _wants_guard(cfg))
+    if result["statuses"]["OFF_TRACK"]:
+        warnings.append(
+            f"The guard stopped the robot, which left the certified error bound: robot={cfg.robot.name} is not "
+            "the robot that this certificate describes. Name that robot, or pass guard=false."
+        )
     if run.aux.h_min[0] < 0:
         warnings.append("The start is not safe: it is inside an obstacle or beyond a limit.")
     if certificate:
@@ -72,7 +88,8 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     write_json(
         out / "result.json", result | {"simulated": True, "robot": cfg.robot.name, "warnings": warnings}
     )
-    title = f"Simulated: {cfg.robot.name}, α = {alpha:.3g}, margin = {margin:.3g}"
+    design = f"α = {alpha:.3g}, margin = {margin:.3g}" if model is None else "behind the guard"
+    title = f"Simulated: {cfg.robot.name}, {design}"
     draw_run(out / "run.png", scenario, run, joints, title)
     if scenario.arm is not None:
         moments = {"Start": 0, "Closest approach": int(np.argmin(run.aux.h_min))}
@@ -85,6 +102,34 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     _report(title, result, warnings)
     console.say(f"Wrote {', '.join(name for name in OUTPUTS if (out / name).exists())} in {out}")
     return {name: result[name] for name in ("min_h", "crossed", "stalled", "margin")}
+
+
+def _wants_guard(cfg: DictConfig) -> bool:
+    return switch(cfg, "guard") and all(cfg[name] is None for name in ("alpha", "margin", "epsilon"))
+
+
+def _guard(
+    cfg: DictConfig,
+    certificate: Certificate | None,
+    scenario: Scenario,
+    joints: tuple[int, ...],
+    period: float,
+) -> Model | None:
+    """The guard, unless the options ask for the filter or the certificate cannot guard these joints."""
+    hold, steer = positive(cfg, "hold", optional=True), switch(cfg, "steer")
+    if not (
+        _wants_guard(cfg) and certificate and takes_guard(certificate) and {*joints} <= {*certificate.joints}
+    ):
+        if hold is not None or not steer:
+            raise InputError(
+                "hold and steer need the guard: a certificate with a response, and no alpha or margin."
+            )
+        return None
+    speed = np.minimum(
+        certified_speed(certificate, joints), np.inf if scenario.max_speed is None else scenario.max_speed
+    )
+    hold = hold or DEFAULT_HOLD * max(period, 1 / certificate.data.rate_hz)
+    return guard_model(certificate, joints=joints, max_speed=speed, hold=hold, steer=steer)
 
 
 def _design(
@@ -119,7 +164,7 @@ def _report(title: str, result: dict[str, Any], warnings: list[str]) -> None:
         console.say(f"{verdict}: the least h was {result['min_h']:.4g} ({place}).", style)
     distance = f"{result['distance_to_goal']:.3g} from the goal"
     if result["stalled"]:
-        console.say(f"Stalled {distance}. The filter plans no way round: add a waypoint.", "yellow")
+        console.say(f"Stalled {distance}. Nothing here plans a way round: add a waypoint.", "yellow")
     else:
         console.say(f"Ended {distance}.")
     console.say("Ticks: " + ", ".join(f"{n:,} {kind.lower()}" for kind, n in result["statuses"].items() if n))

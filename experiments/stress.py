@@ -1,7 +1,8 @@
 """usage: mfcbf stress [key=value ...]
 
-Compare guessed gains with the paper's, the robust and the rehearsed design, on random simulated velocity
-loops and on the MuJoCo arm. The default takes about 45 minutes on two cores.
+Try to make the guard cross, and compare it with the filter's designs and with guessed gains: on random simulated
+velocity loops, the MuJoCo arm, PyBullet's xArm, and a whole UR5e in clutter. The default needs the mujoco and
+pybullet extras, and takes about half an hour on two cores.
 
   mfcbf stress loops=4 payloads=[]
   mfcbf stress seed=1
@@ -11,8 +12,9 @@ the same out= resumes an interrupted run. See docs/results.md.
 """
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -23,70 +25,83 @@ import numpy as np
 import polars as pl
 from omegaconf import DictConfig, ListConfig
 
-from mfcbf_jax.errors import InputError
+from mfcbf_jax.certify.certificate import Certificate
+from mfcbf_jax.certify.pipeline import Settings, learn_certificate
+from mfcbf_jax.errors import InputError, NoCertificateError
 from mfcbf_jax.experiments.cli import console
 from mfcbf_jax.experiments.cli.connect import checked_seed, positive, switch
 from mfcbf_jax.files import atomic_path, write_text
-from mfcbf_jax.logs import log_from_arrays
-from mfcbf_jax.report.comparison_page import comparison_figure, comparison_page, totals
-from mfcbf_jax.robot.arena import Arena, trial_runner
-from mfcbf_jax.robot.collecting import plan_steps, step_trials
+from mfcbf_jax.logs.log import Log
+from mfcbf_jax.report.comparison_page import CELL, cell_totals, comparison_figure, comparison_page, totals
+from mfcbf_jax.robot.arena import robot_race
+from mfcbf_jax.robot.collecting import plan_steps, step_log
+from mfcbf_jax.robot.interface import Robot
 from mfcbf_jax.robot.mujoco_arm import MujocoArm
+from mfcbf_jax.robot.pybullet_arm import PybulletArm
+from mfcbf_jax.safety.compiled_guard import guard_model
 from mfcbf_jax.sim import random_loops
-from mfcbf_jax.sim.loops import make_loop
+from mfcbf_jax.sim.loops import VelocityLoop, in_common_shape, make_loop
 from mfcbf_jax.sim.step_log import record_steps
-from mfcbf_jax.trials.comparison import Protocol, Score, compare_designs
-from mfcbf_jax.trials.rehearsal import Batch, loop_runner
-from mfcbf_jax.trials.virtual import Outcome, Scale, Trial, run_trials
+from mfcbf_jax.trials import cells, rehearsal
+from mfcbf_jax.trials.hazards import Pace
+from mfcbf_jax.trials.protection import Race, certified_gains, loop_race, pace_of
+from mfcbf_jax.trials.stress import GUARD, ROBUST, Verdict, filter_designs, judge, judge_in_cells
 
 OUTPUTS = ("scores.csv", "comparison.png", "report.html")
 _MEMORY = 64  # ticks: the longest delay and jitter at 1 kHz
+_CELL_RUNS = 334
+_REACH = {MujocoArm: 3.0, PybulletArm: 1.8}  # rad from the start, where a trial ends
 
-Compared = tuple[list[Score], bool, dict[str, Any]]  # the scores, whether the robot is stable, its settings
+Compared = tuple[
+    list[Verdict], bool, dict[str, Any]
+]  # the verdicts, whether the robot is stable, its settings
 
 
 def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     _check(cfg, files)
-    protocol = Protocol(
-        tuple(cfg.guesses), cfg.runs, min(cfg.peer_runs, cfg.runs), positive(cfg, "risk"), checked_seed(cfg)
-    )
-    arms, rows = {payload: MujocoArm(payload=payload, seed=cfg.seed) for payload in cfg.payloads}, []
-    with console.progress("Comparing", total=cfg.loops + len(arms)) as advance:
+    arms: dict[str, Any] = {
+        f"mujoco {mass:g} kg": MujocoArm(payload=mass, seed=cfg.seed) for mass in cfg.payloads
+    }
+    if bool(arms) if cfg.xarm is None else switch(cfg, "xarm"):
+        arms["xarm"] = PybulletArm()
+    jogs = _CELL_RUNS * bool(cfg.payloads) if cfg.cells is None else cfg.cells
+    tasks = {f"{CELL} {name}": partial(_in_cells, cfg, name, jogs) for name in (cells.LOOPS if jogs else ())}
+    tasks |= {f"loop {index}": partial(_on_loop, cfg, index) for index in range(cfg.loops)}
+    rows: list[dict[str, Any]] = []
+    with console.progress("Comparing", total=len(tasks) + len(arms)) as advance:
         pool = ThreadPoolExecutor(cfg.workers)
         try:
-            loops = pool.map(
-                lambda index: _once(cfg, out, f"loop {index}", partial(_on_loop, cfg, protocol, index)),
-                range(cfg.loops),
-            )
-            for index, found in enumerate(loops):
+            for index, found in enumerate(pool.map(partial(_once, cfg, out), tasks, tasks.values())):
                 rows += found
-                advance(f"Loop {index + 1} of {cfg.loops}" if index % 10 == 0 else None)
+                advance(f"Robot {index + 1} of {len(tasks) + len(arms)}" if index % 10 == 0 else None)
         finally:
             pool.shutdown(cancel_futures=True)
-        for payload, arm in arms.items():
-            advance(f"MuJoCo with {payload:g} kg")
-            rows += _once(cfg, out, f"mujoco {payload:g} kg", partial(_on_arm, cfg, protocol, arm, payload))
+        for name, arm in arms.items():
+            advance(name)
+            rows += _once(cfg, out, name, partial(_on_arm, cfg, arm))
     table = pl.DataFrame(rows, infer_schema_length=None)
     with atomic_path(out / "scores.csv") as path:
         table.write_csv(path)
     with atomic_path(out / "comparison.png") as path:
         comparison_figure(table).savefig(path, dpi=150)
     write_text(out / "report.html", comparison_page(table))
-    summary = totals(table)
-    console.table(summary.header, summary.rows, "Simulated")
+    for summary in (totals(table), cell_totals(table)):
+        if summary.rows:
+            console.table(summary.header, summary.rows, "Simulated")
     console.say(f"Wrote {out / 'report.html'}")
-    robust = table.filter(pl.col("design") == "robust")
+    guard = table.filter(pl.col("design") == GUARD)
+    crossings = (guard["crossings"] + guard["found"]).sum()
     return {
-        "crossings": robust["crossings"].sum(),
-        "runs": robust["runs"].sum(),
-        "crossed": robust["crossings"].sum() > 0,
+        "crossings": crossings,
+        "runs": (guard["runs"] + guard["searched"]).sum(),
+        "crossed": crossings > 0,
     }
 
 
 def _once(cfg: DictConfig, out: Path, robot: str, compare: Callable[[], Compared]) -> list[dict[str, Any]]:
     """One robot's rows, from its file under `out` if an interrupted run got that far."""
     path = out / "robots" / f"{robot.replace(' ', '_')}.json"
-    options = {name: str(cfg[name]) for name in cfg if name not in ("loops", "payloads", "workers")}
+    options = {name: str(cfg[name]) for name in cfg if name not in ("loops", "payloads", "xarm", "workers")}
     if path.exists():
         kept = json.loads(path.read_text(encoding="utf-8"))
         if kept["options"] != options:
@@ -94,10 +109,8 @@ def _once(cfg: DictConfig, out: Path, robot: str, compare: Callable[[], Compared
         return kept["rows"]
     scores, stable, settings = compare()
     for score in scores:
-        if score.design == "robust" and (score.crossings or score.refusal):
-            console.warn(
-                f"{robot}: {score.refusal or f'the robust design crossed in {score.crossings} runs.'}"
-            )
+        if score.design == GUARD and (score.depth or score.refusal):
+            console.warn(f"{robot}: {score.refusal or f'the guard crossed, by up to {score.depth:.2g}.'}")
     rows = [
         {"robot": robot, "stable": stable, **score._asdict(), "settings": json.dumps(settings)}
         for score in scores
@@ -107,57 +120,92 @@ def _once(cfg: DictConfig, out: Path, robot: str, compare: Callable[[], Compared
     return rows
 
 
-def _on_loop(cfg: DictConfig, protocol: Protocol, index: int) -> Compared:
-    random = np.random.default_rng([protocol.seed, index])
-    settings, speed = random_loops.draw_settings(random)
-    # Loops with the same memory and jitter switch share compiled code.
-    loop, seed = replace(make_loop(**settings), memory=_MEMORY, jittery=True), int(random.integers(2**32))
-    log = record_steps(make_loop(**settings), jax.random.key(seed), cfg.steps, speed)
-    if index % 2:
-        log = replace(log, acceleration=None)  # to be found in the log
-
-    def race(trials: Sequence[Trial], scale: Scale, alpha: float, margin: float, seconds: float) -> Outcome:
-        return run_trials(
-            loop, trials, scale, alpha, margin, jax.random.key(seed // 2), seconds, cfg.limit_speed
-        )
-
-    scores = compare_designs(log, race, loop_runner(loop), replace(protocol, seed=seed))
-    return scores, random_loops.is_stable(loop), settings | {"speed": speed}
-
-
-def _on_arm(cfg: DictConfig, protocol: Protocol, arm: MujocoArm, payload: float) -> Compared:
-    protocol = replace(protocol, runs=cfg.arm_runs, peer_runs=cfg.arm_runs)
-    plan = plan_steps(arm, range(arm.joints), speed=1.0)
-    recorded = list(step_trials(arm, plan, cfg.steps, protocol.seed))
-    time, command, velocity = (
-        np.concatenate([getattr(t, name) for t in recorded]) for name in ("time", "command", "velocity")
+def _on_loop(cfg: DictConfig, index: int) -> Compared:
+    random = np.random.default_rng([cfg.seed, index])
+    settings, speed = random_loops.draw_settings(random, cfg.speed)
+    settings |= random_loops.draw_mechanics(random, settings["joints"], speed)
+    loop, seed = make_loop(**settings), int(random.integers(2**32))
+    log = record_steps(loop, jax.random.key(seed), cfg.steps, speed)
+    # Every other log does not state its ramp, and every third has no positions.
+    log = replace(
+        log,
+        acceleration=None if index % 2 else log.acceleration,
+        position=log.position if index % 3 else None,
     )
-    trial = np.repeat(np.arange(cfg.steps), [len(t.time) for t in recorded])
-    log = log_from_arrays(time, command, velocity, trial=trial, acceleration=arm.acceleration)
+    common = in_common_shape(loop, _MEMORY)
+    rehearsed = common if index < cfg.rehearsed else None
+    verdicts = _compare(cfg, log, lambda pace: loop_race(common, pace.speed, seed), cfg.runs, seed, rehearsed)
+    return verdicts, random_loops.is_stable(loop), settings | {"speed": speed}
 
-    def race(trials: Sequence[Trial], scale: Scale, alpha: float, margin: float, seconds: float) -> Outcome:
-        # Wide enough to hold every goal; there is nothing to hit.
-        arena = Arena(plan.joints, plan.center, scale._replace(margin=3 * scale.margin + scale.run_up))
-        run: Callable = trial_runner(arm, arena, scale, alpha, margin)
-        outcomes = []
-        for one in trials:
-            outcome, fault = run(one, seconds)
-            if fault:
-                raise fault
-            outcomes.append(outcome)
-        return Outcome(*np.array(outcomes).T)
 
-    def runner(batch: Batch) -> np.ndarray:
-        trials, scale = [batch.trial(index) for index in batch.indices], batch.scale
-        return np.asarray(race(trials, scale, scale.alpha, scale.margin, scale.seconds).least_h)
+def _on_arm(cfg: DictConfig, arm: Robot) -> Compared:
+    plan, reach = plan_steps(arm, range(arm.joints), cfg.speed), np.full(arm.joints, _REACH[type(arm)])  # type: ignore[index]
+    race = partial(robot_race, arm, plan.joints, plan.center, reach=reach)
+    return _compare(cfg, step_log(arm, plan, cfg.steps, cfg.seed), race, cfg.arm_runs, cfg.seed), True, {}
 
-    return compare_designs(log, race, runner, protocol), True, {"payload": payload}
+
+def _compare(
+    cfg: DictConfig,
+    log: Log,
+    race_at: Callable[[Pace], Race],
+    runs: int,
+    seed: int,
+    rehearsed: VelocityLoop | None = None,
+) -> list[Verdict]:
+    """Every design sees the log alone, except the rehearsed one."""
+    try:
+        certificate = learn_certificate(log, Settings(seed=seed))
+        model = guard_model(certificate)
+    except (NoCertificateError, InputError) as refusal:
+        return [Verdict(GUARD, refusal=str(refusal))]
+    pace = pace_of(certificate, model.max_speed)
+    race, designs = race_at(pace), filter_designs(certificate, cfg.guesses, cfg.guess_margin)
+    if rehearsed is not None:
+        with suppress(NoCertificateError):
+            designs["rehearsed"] = certified_gains(_rehearsed(cfg, certificate, rehearsed, seed))
+    if not cfg.limit_speed:
+        designs = {name: gains._replace(max_speed=None) for name, gains in designs.items()}
+    peers = [
+        judge(name, gains, race, pace, min(runs, cfg.peer_runs), 0, seed) for name, gains in designs.items()
+    ]
+    return [*peers, judge(GUARD, model, race, pace, runs, cfg.search, seed)]
+
+
+def _rehearsed(cfg: DictConfig, certificate: Certificate, loop: VelocityLoop, seed: int) -> Certificate:
+    plan = rehearsal.plan_rehearsal(
+        certificate, loop.period, risk=cfg.risk, crossings=1, sweep=cfg.peer_runs, seed=seed
+    )
+    return rehearsal.rehearsed_certificate(
+        certificate, plan, rehearsal.rehearse(plan, rehearsal.loop_runner(loop)), "", True
+    )
+
+
+def _in_cells(cfg: DictConfig, name: str, runs: int) -> Compared:
+    loop = make_loop(cells.ARM.joints, **cells.LOOPS[name])
+    certificate = learn_certificate(
+        record_steps(loop, jax.random.key(cfg.seed), cfg.steps, cfg.speed), Settings(learner=None)
+    )
+    designs: dict[str, Any] = {
+        ROBUST: (certified_gains(certificate), min(runs, cfg.peer_runs)),
+        GUARD: (guard_model(certificate), runs),
+    }
+    common, seeds = in_common_shape(loop, _MEMORY), [cfg.seed, list(cells.LOOPS).index(name)]
+    return (
+        [judge_in_cells(design, *entry, common, seeds) for design, entry in designs.items()],
+        True,
+        cells.LOOPS[name],
+    )
 
 
 def _check(cfg: DictConfig, files: list[Path]) -> None:
     if files:
         raise InputError("stress takes no files.")
-    switch(cfg, "limit_speed")
+    switch(cfg, "limit_speed"), positive(cfg, "risk"), positive(cfg, "speed"), checked_seed(cfg)
+    for name in ("search", "rehearsed", "cells"):
+        if (type(cfg[name]) is not int or cfg[name] < 0) and (name, cfg[name]) != ("cells", None):
+            raise InputError(f"{name} must be a whole number from 0, not {cfg[name]}.")
+    if cfg.guess_margin != 0:
+        positive(cfg, "guess_margin")
     for name in ("loops", "steps", "runs", "peer_runs", "arm_runs", "workers"):
         if type(cfg[name]) is not int or cfg[name] < 1:
             raise InputError(f"{name} must be a whole number, at least 1, not {cfg[name]}.")

@@ -12,7 +12,7 @@ from mfcbf_jax.report.summary import facts
 def show_certificate(certificate: Certificate, out: Path, already_said: Sequence[str] = ()) -> dict[str, Any]:
     """Print it, and return its row for a sweep's table."""
     console.say(
-        f"α = {certificate.alpha:.3g} /s, margin = {certificate.margin:.3g} {certificate.data.distance_unit} "
+        f"For the filter, α = {certificate.alpha:.3g} /s, margin = {certificate.margin:.3g} {certificate.data.distance_unit} "
         f"(design {certificate.design}{', simulated' * certificate.data.simulated})",
         "bold",
     )
@@ -27,5 +27,5 @@ def show_certificate(certificate: Certificate, out: Path, already_said: Sequence
         "margin": certificate.margin,
         "decay_rate": lyapunov and lyapunov.decay_rate,
         "epsilon": lyapunov and lyapunov.epsilon,
-        "bound": (certificate.rehearsal or certificate.tube).validation.exact,
+        "bound": (certificate.rehearsal or certificate.guard_rehearsal or certificate.tube).validation.exact,
     }

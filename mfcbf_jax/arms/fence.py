@@ -38,8 +38,9 @@ class _Planes(NamedTuple):
 def arm_fence(
     arm: Arm, obstacles: Sequence[Shape], checked: Sequence[int], pairs: Sequence, q: Array, horizon: Array
 ) -> Fence:
-    poses = _poses(arm, q[:, None])[..., 0]
-    ends, links = _ends(arm, poses[..., None])[:, 0], np.array(2 * [part.link for part in arm.capsules])
+    frames, n, count = jnp.asarray(arm.frames(q)), arm.joints, len(arm.capsules)
+    start, span = arm.segments(frames)
+    ends, links = jnp.hstack([start, start + span]), np.array(2 * [part.link for part in arm.capsules])
     parts, distances, beyond = [], [jnp.zeros(0)], jnp.zeros(0)
     if any(len(shape.velocity) for shape in obstacles):
         planes, distance, beyond = _obstacle_planes(arm, obstacles, np.array(checked), ends, horizon)
@@ -48,56 +49,56 @@ def arm_fence(
         planes, distance = _own_planes(arm, np.array(pairs), ends)
         parts, distances = [*parts, planes], [*distances, distance]
     if not parts:
-        return Fence(jnp.array(jnp.inf), joined([], arm.joints), lambda paths: (paths.center.T[:, :0], None))
+        return Fence(jnp.array(jnp.inf), joined([], n), lambda paths: (paths.center[:0], None))
     normal, offset, rate = (jnp.concatenate([part[k] for part in parts], axis=-1) for k in range(3))
     end, link = (np.concatenate([part[k] for part in parts]) for k in (3, 4))
-    own, bounded = np.flatnonzero(link), np.tile(checked, 2)[: len(beyond)].astype(int)
-    bounded[len(checked) :] += len(arm.capsules)
+    fixed = int((link == 0).sum())  # These planes come first. The others turn with their link.
+    bounded = np.array([*checked, *(index + count for index in checked)], int)[: len(beyond)]
 
-    axes = total(poses[:, :3, :-1].swapaxes(0, 1) * arm.axes.T[:, None])
-    pivots = total(poses[:, :3, :-1].swapaxes(0, 1) * arm.pivots.T[:, None]) + poses[:, 3, :-1]
-    numbers = np.arange(arm.joints)[:, None]
+    (axes, pivots), numbers = arm.joint_lines(frames), np.arange(n)[:, None]
+    spin, slide = jnp.where(arm.sliding, 0, axes), jnp.where(arm.sliding, axes, cross(pivots, axes))
+    gradient = jnp.vstack([spin, slide]).T @ jnp.vstack([cross(ends[:, end], normal), normal])
     between = (link <= numbers) & (numbers < links[end])  # the joints that move an end against its plane
-    turning = dot(axes[..., None], cross(ends[:, None, end] - pivots[..., None], normal[:, None]))
-    gradient = jnp.where(arm.sliding[:, None], dot(axes[..., None], normal[:, None]), turning)
     gradient = jnp.where(between & (abs(gradient) > 64 * jnp.finfo(q.dtype).eps), gradient, 0)
-    reach = _reach(arm, pivots, ends, links)
+    carrier = frames[link[fixed:], :3].transpose(1, 2, 0)
+    local = total(carrier[:, :3] * normal[:, None, fixed:])
+    level = offset - jnp.pad(dot(normal[:, fixed:], carrier[:, 3]), (fixed, 0))
     # Rows with the same end and the same joints share their allowance for the kinematics' curvature.
-    kinds, kind = np.unique([np.append(end, bounded), np.append(link, 0 * bounded)], axis=1, return_inverse=True)
-    moving = (kinds[1] <= numbers) & (numbers < links[kinds[0]])
+    kinds, kind = np.unique(
+        [np.append(end, bounded), np.append(link, 0 * bounded)], axis=1, return_inverse=True
+    )
+    moving = ((kinds[1] <= numbers) & (numbers < links[kinds[0]])).T
+    reach = _reach(arm, pivots, ends, links).T[kinds[0]]
+    weights = jnp.vstack([-jnp.abs(gradient), jnp.minimum(rate, 0)]).T
 
     def along(paths: Paths) -> tuple[Array, None]:
-        later = _poses(arm, q[:, None] + paths.center)
-        points = _ends(arm, later)
-        height = dot(points[..., end], normal[:, None]) - offset
-        if len(own):  # These planes turn with their link, so the ends are taken back to where that link was.
-            then, was = later[:, :, link[own]].swapaxes(2, 3), poses[:, :, link[own]]
-            local = total(was[:, :3] * normal[:, None, own])
-            level = offset[own] - dot(normal[:, own], was[:, 3])
-            seen = total(then[:, :3] * (points[..., end[own]] - then[:, 3])[:, None])
-            height = jnp.hstack([height[:, : own[0]], dot(seen, local[:, None]) - level])
-        slid = jnp.max(np.array(arm.sliding, float) @ (jnp.abs(paths.center) + paths.spread)) if arm.sliding.any() else 0
-        whole, turned, bowed = _allowances(paths, moving * (reach[:, kinds[0]] + slid), moving)
-        height -= total(jnp.abs(gradient)[:, None] * paths.spread[..., None]) + (turned + bowed)[:, kind[: len(end)]]
-        moved = points[..., bounded] - ends[:, None, bounded]
-        rest = beyond - root(dot(moved, moved)) - (whole + bowed)[:, kind[len(end) :]]
-        return jnp.hstack([height + jnp.minimum(rate, 0) * paths.time[:, None], rest]), None
+        poses = _poses(arm, q[:, None] + paths.center)
+        points = _ends(arm, poses)
+        then, seen = poses[link[fixed:]], points[end[fixed:]]
+        turning = sum(then[:, axis] * local[axis, :, None, None] for axis in range(3))
+        heights = points[end[:fixed]] * normal.T[:fixed, :, None], (seen - then[:, 3]) * turning
+        height = jnp.vstack([total(part.swapaxes(0, 1)) for part in heights]) - level[:, None]
+        slid = jnp.max(1.0 * arm.sliding @ (jnp.abs(paths.center) + paths.spread)) if arm.sliding.any() else 0
+        whole, turned, bowed = _allowances(paths, moving * (reach + slid), moving)
+        height += weights @ jnp.vstack([paths.spread, paths.time]) - (turned + bowed)[kind[: len(end)]]
+        moved = (points[bounded] - ends.T[bounded, :, None]).swapaxes(0, 1)
+        return jnp.vstack(
+            [height, beyond[:, None] - root(dot(moved, moved)) - (whole + bowed)[kind[len(end) :]]]
+        ), None
 
     now = Rows(dot(ends[:, end], normal) - offset, gradient, rate)
-    least_h = least(jnp.concatenate(distances))
-    return Fence(least_h, joined([now, unsteered(beyond, arm.joints)], arm.joints), along)
+    return Fence(least(jnp.concatenate(distances)), joined([now, unsteered(beyond, n)], n), along)
 
 
-def _allowances(paths: Paths, reach: Float[Array, "joints kinds"], moving: np.ndarray) -> tuple[Array, ...]:
+def _allowances(paths: Paths, reach: Float[Array, "kinds joints"], moving: np.ndarray) -> tuple[Array, ...]:
     """In metres at each vertex: the whole error box; what it gains as the arm turns; and the bow of an arc.
 
     An end's second derivative by two joints is at most its reach from the outer one.
     """
-    whole = total(reach[:, None] * paths.spread[..., None])
-    angle = total(moving[:, None] * (jnp.abs(paths.center) + paths.spread)[..., None])
-    legs = jnp.abs(paths.legs)
-    longest = largest(jnp.stack([jnp.roll(legs, shift, axis=1) for shift in (-1, 0, 1, 2)]))
-    return whole, whole * jnp.minimum(angle, 1), total(jnp.sqrt(reach)[:, None] * longest[..., None]) ** 2 / 4
+    whole, angle = reach @ paths.spread, (1.0 * moving) @ (jnp.abs(paths.center) + paths.spread)
+    legs, vertices = jnp.pad(jnp.abs(paths.legs), ((0, 0), (2, 1))), len(paths.time)
+    longest = largest(jnp.stack([legs[:, shift : shift + vertices] for shift in range(4)]))
+    return whole, whole * jnp.minimum(angle, 1), (jnp.sqrt(reach) @ longest) ** 2 / 4
 
 
 def _reach(arm: Arm, pivots: Vectors, ends: Vectors, links: np.ndarray) -> Float[Array, "joints ends"]:
@@ -120,7 +121,9 @@ def _obstacle_planes(
         near = approach(shape, start, end - start)
         distance = smallest(near.distance) if isinstance(shape, HalfSpace) else near.distance[0]
         normal = jnp.broadcast_to(near.normal[:, 0], (3, *distance.shape))
-        found.append((normal, distance, *(jnp.broadcast_to(x, distance.shape) for x in _support(shape, normal))))
+        found.append(
+            (normal, distance, *(jnp.broadcast_to(x, distance.shape) for x in _support(shape, normal)))
+        )
     normal, distance, offset, speed = (jnp.concatenate(x, axis=-1) for x in zip(*found, strict=True))
     table = jnp.concatenate([normal, (offset + radii[:, None])[None], -speed[None]])
     distance, beyond = distance.T - radii + 0 * speed.T, jnp.zeros(0)
@@ -147,7 +150,9 @@ def _support(shape: Shape, normal: Float[Array, "3 capsules shapes"]) -> tuple[A
     if isinstance(shape, Box):
         extent = sum(abs(towards(shape.rotation[:, :, k])) * shape.size[:, k] for k in range(3))
         across = cross(normal, shape.angular_velocity.T[:, None])
-        return towards(shape.center) + extent / 2, speed + root(dot(across, across) * total(shape.size.T**2)) / 2
+        return towards(shape.center) + extent / 2, speed + root(
+            dot(across, across) * total(shape.size.T**2)
+        ) / 2
     reach = jnp.maximum(towards(shape.start), towards(shape.end)) + shape.radius
     return reach, speed + jnp.maximum(towards(shape.swing), 0)
 
@@ -156,7 +161,10 @@ def _own_planes(arm: Arm, pairs: np.ndarray, ends: Vectors) -> tuple[_Planes, Ar
     """For each pair, a plane that the capsule nearer the base carries; and their distance."""
     links, radii = (np.array([getattr(part, name) for part in arm.capsules]) for name in ("link", "radius"))
     outer, inner = np.where(links[pairs[:, 0]] > links[pairs[:, 1]], pairs.T, pairs.T[::-1])
-    order, count = np.argsort(links[inner], kind="stable"), len(arm.capsules)  # The base's stay fixed, so go first.
+    order, count = (
+        np.argsort(links[inner], kind="stable"),
+        len(arm.capsules),
+    )  # The base's stay fixed, so go first.
     outer, inner = outer[order], inner[order]
     lines = (x[:, None] for k in (outer, inner) for x in (ends[:, k], ends[:, k + count] - ends[:, k]))
     _, distance, normals, _ = between_segments(*lines)
@@ -164,24 +172,29 @@ def _own_planes(arm: Arm, pairs: np.ndarray, ends: Vectors) -> tuple[_Planes, Ar
     offset = jnp.maximum(dot(normal, ends[:, inner]), dot(normal, ends[:, inner + count])) + apart
     twice = partial(jnp.repeat, repeats=2, axis=-1)
     end = np.column_stack([outer, outer + count]).ravel()
-    return _Planes(twice(normal), twice(offset), twice(0 * offset), end, links[inner].repeat(2)), distance[0] - apart
+    return _Planes(twice(normal), twice(offset), twice(0 * offset), end, links[inner].repeat(2)), distance[
+        0
+    ] - apart
 
 
-def _poses(arm: Arm, q: Float[Array, "joints poses"]) -> Float[Array, "3 4 links poses"]:
-    """`Arm.frames` for many positions at once, laid out so that the compiler vectorises over them."""
-    first, second = (x[..., None] for x in arm.motion)
+def _poses(arm: Arm, q: Float[Array, "joints poses"]) -> Float[Array, "links 4 3 poses"]:
+    """The columns of `Arm.frames`, for many positions at once and laid out for the compiler to vectorise."""
     travel, bend = jnp.where(arm.sliding[:, None], q, jnp.sin(q)), 1 - jnp.cos(q)
-    steps = arm.rest[..., None] + travel[:, None, None] * first + bend[:, None, None] * second
 
-    def follow(pose: Array, step: Array) -> tuple[Array, Array]:
-        pose = total(pose.swapaxes(0, 1)[:, :, None] * step[:, None])
-        return pose, pose
+    def follow(pose: Array, joint: tuple) -> tuple[Array, Array]:
+        (rest, first, second), travel, bend = joint
+        step = rest[..., None] + travel * first[..., None] + bend * second[..., None]
+        return total(pose[:, None] * step[:, :, None]), pose
 
-    base = jnp.broadcast_to(arm.base[:3, :, None], (3, 4, q.shape[1])).astype(q.dtype)
-    return jnp.concatenate([base[None], jax.lax.scan(follow, base, steps.astype(q.dtype))[1]]).transpose(1, 2, 0, 3)
+    base = jnp.broadcast_to(arm.base[:3].T[..., None], (4, 3, q.shape[1])).astype(q.dtype)
+    last, poses = jax.lax.scan(
+        follow, base, (jnp.asarray(np.stack([arm.rest, *arm.motion], 1), q.dtype), travel, bend)
+    )
+    return jnp.concatenate([poses, last[None]])
 
 
-def _ends(arm: Arm, poses: Float[Array, "3 4 links poses"]) -> Float[Array, "3 poses ends"]:
+def _ends(arm: Arm, poses: Float[Array, "links 4 3 poses"]) -> Float[Array, "ends 3 poses"]:
     _, links, starts, ends, _ = zip(*arm.capsules, strict=True)
-    local = np.column_stack([starts + ends, np.ones(2 * len(links))])
-    return total(poses[:, :, np.array(2 * links)].transpose(1, 0, 3, 2) * local.T[:, None, None])
+    local = np.zeros((2 * len(links), len(poses), 4))
+    local[np.arange(len(local)), 2 * links] = np.column_stack([starts + ends, np.ones(len(local))])
+    return (local.reshape(len(local), -1) @ poses.reshape(4 * len(poses), -1)).reshape(len(local), 3, -1)

@@ -29,7 +29,10 @@ class Capsule:
         return replace(self, start=self.start + by, end=self.end + by)
 
     def seen_moving(self, rates: Self) -> Self:
-        given, seen = jnp.hstack([self.velocity, self.swing]), jnp.hstack([rates.start, rates.end - rates.start])
+        given, seen = (
+            jnp.hstack([self.velocity, self.swing]),
+            jnp.hstack([rates.start, rates.end - rates.start]),
+        )
         velocity, swing = jnp.split(given_or_seen(given, seen), 2, axis=1)
         return replace(self, velocity=velocity, swing=swing)
 

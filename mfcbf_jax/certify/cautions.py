@@ -1,6 +1,7 @@
 """What a certificate's reader must know about the log behind it."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -56,10 +57,11 @@ def cautions(certificate: Certificate, log: Log, split: Split) -> Iterator[str]:
             "The trajectories come from one continuous run, or a few, so they are not independent as the "
             "bounds assume. Record separate trials for a bound that can be relied on."
         )
-    for tube in certificate.tubes:
-        if tube.validation.violations and tube.validation.exact > USEFUL_BOUND / 2:
-            yield (
-                f"{tube.validation.violations} of {tube.validation.trajectories} held-out trajectories left "
-                f"the tube{' around the ramp' * bool(tube.acceleration)}. It was widened to hold them, and a "
-                "fresh one may leave it again."
-            )
+    parts: dict[str, Any] = {"the tube": certificate.tube, "the tube around the ramp": certificate.ramp_tube}
+    for name, part in (parts | {"the response's error bound": certificate.response}).items():
+        if part and part.validation.violations and part.validation.exact > USEFUL_BOUND / 2:
+            sequel = "It was widened to hold them, and a fresh one may leave it again."
+            if split.kind == "trials":
+                sequel = "The robot varies more than training showed: find out why, or record more trials."
+            counted = f"{part.validation.violations} of {part.validation.trajectories}"
+            yield f"{counted} held-out trajectories left {name}. {sequel}"

@@ -1,6 +1,7 @@
 """Counts of failed trials as a certificate states them."""
 
 import math
+from collections.abc import Sequence
 
 from mfcbf_jax.certify.certificate import Validation
 from mfcbf_jax.errors import InputError
@@ -15,6 +16,15 @@ def validation(violations: int, trials: int, delta: float) -> Validation:
         chernoff=chernoff_bound(violations, trials, delta),
         exact=exact_bound(violations, trials, delta),
     )
+
+
+def joint_validation(counts: Sequence[Validation]) -> Validation:
+    """One bound, at one confidence, on failing any of several tests that shared their trajectories.
+
+    No more trajectories failed some test than the tests failed in all.
+    """
+    trials = min(count.trajectories for count in counts)
+    return validation(min(trials, sum(count.violations for count in counts)), trials, counts[0].delta)
 
 
 def trials_needed(risk: float, delta: float, violations: int = 0) -> int:

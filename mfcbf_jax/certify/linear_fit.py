@@ -10,7 +10,9 @@ from mfcbf_jax.certify.traces import Traces
 
 FILTERS = 16
 _SPAN = 8  # the slowest filter's time constant over the quickest one's
-_MOST_WINDOWS = 3000  # of each length
+_MOST_WINDOWS = 2500  # of each length
+_AGES = 20  # after a sharp change, at which single ticks are fitted
+_SHARP = 3  # their weight, beyond that which evens out the noise
 _LEAST_TO_FOLD = 6  # trajectories
 _WINDOWS_PER_WEIGHT = 20
 _GAIN_SPREAD = 0.05  # how far G is expected to be from the identity
@@ -49,12 +51,14 @@ def misfit(traces: Traces, scale: float, lag: float) -> Float[np.ndarray, " n"]:
     coupled = everything.shape[1] > _WINDOWS_PER_WEIGHT * len(everything)
     if coupled:
         return problem.unseen_misfit(everything, problem.behind.T)
-    return np.array([problem.unseen_misfit(x, y) for x, y in zip(problem.inputs, problem.behind, strict=True)])
+    return np.array(
+        [problem.unseen_misfit(x, y) for x, y in zip(problem.inputs, problem.behind, strict=True)]
+    )
 
 
 def fit_linear(traces: Traces, scale: float, lag: float) -> LinearPart:
     """Each joint answers its own command; and the others' too, where the log shows that."""
-    problem, n = _problem(traces, scale, lag), len(traces.command)
+    problem, n = _problem(traces, scale, lag, sharp=True), len(traces.command)
     weights, everything = np.zeros((n, n, FILTERS + 1)), problem.inputs.reshape(n * (FILTERS + 1), -1)
     unseen_misfit = problem.unseen_misfit
     for joint, (own, behind) in enumerate(zip(problem.inputs, problem.behind, strict=True)):
@@ -64,7 +68,15 @@ def fit_linear(traces: Traces, scale: float, lag: float) -> LinearPart:
         else:
             weights[joint, joint] = _ridge(own, behind, problem.overlap)
     weights *= problem.units
-    return LinearPart(time_constants(scale), np.eye(n) + weights[..., 0], -np.moveaxis(weights[..., 1:], 2, 0))
+    return LinearPart(
+        time_constants(scale), np.eye(n) + weights[..., 0], -np.moveaxis(weights[..., 1:], 2, 0)
+    )
+
+
+def off_diagonal(part: LinearPart) -> LinearPart:
+    """What the joints do to each other."""
+    others = 1 - np.eye(len(part.gain))
+    return part._replace(gain=part.gain * others, pending=part.pending * others)
 
 
 def predicted_position(traces: Traces, part: LinearPart) -> Float[np.ndarray, "n rows"]:
@@ -81,15 +93,26 @@ def commanded_travel(speed: Float[np.ndarray, "n rows"], period: float) -> Float
 
 def _states(traces: Traces, constants: np.ndarray) -> Iterator[Float[np.ndarray, "n rows"]]:
     poles = np.exp(-traces.period / constants)
-    return traces.filtered(traces.command, traces.settled_on, zip(poles, np.sqrt(1 - poles**2), -poles, strict=True))
+    return traces.filtered(
+        traces.command, traces.settled_on, zip(poles, np.sqrt(1 - poles**2), -poles, strict=True)
+    )
 
 
-def _problem(traces: Traces, scale: float, lag: float) -> _Problem:
+def _problem(traces: Traces, scale: float, lag: float, sharp: bool = False) -> _Problem:
     longest = max(1, np.bincount(traces.stretch, traces.usable).max() // 2)
     lengths = np.clip(np.rint(np.array([0.5, 3]) * lag / traces.period), 1, longest).astype(int)
     stride = max(1, int(traces.usable.sum()) // _MOST_WINDOWS)
-    firsts = [traces.windows(ticks, stride) for ticks in lengths]
-    first, last = np.concatenate(firsts), np.concatenate([f + m for f, m in zip(firsts, lengths, strict=True)])
+    firsts, weights = [traces.windows(ticks, stride) for ticks in lengths], [1.0, 1.0]
+    overlap = max(1, lengths.sum() / stride)
+    if sharp:  # Long windows say little of a command that shakes, so single ticks after the sharpest changes count too.
+        ticks = traces.windows(1, 1)
+        change = np.abs(np.diff(traces.command, prepend=traces.settled_on[:, :1])).max(0)[ticks]
+        ages = np.unique(np.geomspace(1, 3 * lengths[0] + 1, _AGES).astype(int)) - 1
+        sharpest = ticks[np.argsort(-change, kind="stable")[: _MOST_WINDOWS // _AGES]]
+        firsts.append(np.intersect1d(ticks, sharpest[:, None] + ages))
+        lengths, weights = np.append(lengths, 1), [*weights, float(np.sqrt(lengths[0]) * _SHARP)]
+    first, weight = np.concatenate(firsts), np.repeat(weights, list(map(len, firsts)))
+    last = first + np.repeat(lengths, list(map(len, firsts)))
     asked = commanded_travel(traces.command, traces.period)
     # A step error of about 1 that lasts for `lag` has weights of this size.
     units = np.array([_GAIN_SPREAD, *[np.sqrt(lag * traces.period / FILTERS)] * FILTERS])
@@ -97,7 +120,7 @@ def _problem(traces: Traces, scale: float, lag: float) -> _Problem:
     behind = traces.position[:, last] - traces.position[:, first] - inputs[0]
     trajectories, order = np.unique(traces.trajectory[first], return_inverse=True)
     fold = (order % 2 == 1) & (len(trajectories) >= _LEAST_TO_FOLD)
-    return _Problem(np.stack(inputs, axis=1) * units[:, None], behind, fold, units, max(1, lengths.sum() / stride))
+    return _Problem(np.stack(inputs, axis=1) * units[:, None] * weight, behind * weight, fold, units, overlap)
 
 
 def _ridge(inputs: np.ndarray, target: np.ndarray, overlap: float) -> np.ndarray:

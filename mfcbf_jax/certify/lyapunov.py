@@ -11,7 +11,7 @@ from mfcbf_jax.certify.confidence import validation
 from mfcbf_jax.certify.drift import spread_rows
 from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.trajectories import Split, holds, lengths, worst_per_trajectory
-from mfcbf_jax.lyapunov.decay import Samples, decay_residual
+from mfcbf_jax.lyapunov.decay import Samples, decay_residual, quadratic_along, strict_rate
 from mfcbf_jax.lyapunov.learner import LearnerSettings, LyapunovFit, learn_lyapunov
 
 _MOST_SAMPLES = 1 << 14  # for training; ε is then taken over all of them
@@ -82,6 +82,7 @@ def learn_from_log(
             window=ticks * log.period,
             validation=validation(int(failed.sum()), len(failed), delta),
             at_least=fit.at_least,
+            strict_rate=strict_rate(*quadratic_along(matrix, seen), seen.window, fit.decay_rate),
         )
         return LyapunovEvidence(record, fit._replace(P=matrix, epsilon=epsilon), seen, rows, residual)
     return "No decay rate passes the paper's test at any window that the held commands allow."

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -10,6 +10,8 @@ from threadpoolctl import threadpool_limits
 from mfcbf_jax.certify import diagnose
 from mfcbf_jax.certify.cautions import cautions
 from mfcbf_jax.certify.certificate import Certificate, Data, File, Lyapunov
+from mfcbf_jax.certify.confidence import joint_validation
+from mfcbf_jax.certify.jitter import jitters, step_alpha
 from mfcbf_jax.certify.lyapunov import LyapunovEvidence, learn_from_log
 from mfcbf_jax.certify.response import ResponseEvidence, learn_response
 from mfcbf_jax.certify.robust import RobustDesign, robust_design
@@ -87,8 +89,13 @@ def _certify(log: Log, settings: Settings, announce: Callable[[str], object]) ->
     inner = robust.ramp_tube or robust.tube
     # One joint's ramp may as well be a torque limit, which the response tells apart.
     shared = inner.acceleration if len(log.joints) > 1 else log.acceleration
-    answer = learn_response(log, split, 1 / (4 * float(safe_alpha(inner.rate, inner.gain))), shared, settings.delta)
+    answer = learn_response(
+        log, split, 1 / (4 * float(safe_alpha(inner.rate, inner.gain))), shared, settings.delta
+    )
     response = None if isinstance(answer, str) else answer
+    if response is not None and jitters(log):
+        if (most := step_alpha(response.response, log.period)) < max(robust.joint_alpha):
+            robust = robust_design(log, split, settings.delta, most)
     found: LyapunovEvidence | str = "The paper's learner was not run."
     if settings.learner is not None:
         announce("Learning the Lyapunov function")
@@ -101,6 +108,8 @@ def _certify(log: Log, settings: Settings, announce: Callable[[str], object]) ->
             raise NoCertificateError(f"{found} Use design=robust, or record held steps with `mfcbf collect`.")
         alpha, margin = paper_design(learned.lyapunov, settings.alpha_share)
         joint_alpha = (alpha,) * len(log.joints)
+    relied_on: list[Any] = [robust.tube, robust.ramp_tube, response and response.response]
+    relied_on += [learned and learned.lyapunov] * (settings.design == "paper")
     certificate = Certificate(
         design="paper" if settings.design == "paper" else "robust",
         alpha=alpha,
@@ -114,11 +123,16 @@ def _certify(log: Log, settings: Settings, announce: Callable[[str], object]) ->
         tube=robust.tube,
         ramp_tube=robust.ramp_tube,
         response=response and response.response,
+        validation=joint_validation([part.validation for part in relied_on if part is not None]),
     )
     missing = [f"There is no Lyapunov function. {found} The tube does not need one."] * (learned is None)
-    missing += [f"There is no response, so the guard falls back on α and the margin. {answer}"] * (response is None)
+    missing += [f"There is no response, so the guard falls back on α and the margin. {answer}"] * (
+        response is None
+    )
     warnings = (*cautions(certificate, log, split), *missing, *log.warnings)
-    return Evidence(certificate.model_copy(update={"warnings": warnings}), log, split, robust, learned, response)
+    return Evidence(
+        certificate.model_copy(update={"warnings": warnings}), log, split, robust, learned, response
+    )
 
 
 def learn_certificate(log: Log, settings: Settings = Settings()) -> Certificate:

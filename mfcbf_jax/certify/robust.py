@@ -14,6 +14,7 @@ from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.trajectories import Split, jumps, select
 
 OVERSHOOT_SHARE = 0.057  # of the distance v/α over which the filter slows the robot down
+_GAINS_TRIED = 400
 
 
 class RobustDesign(NamedTuple):
@@ -39,14 +40,17 @@ class _Brake(NamedTuple):
     rivals: int = 1  # how many do
 
 
-def robust_design(log: Log, split: Split, delta: float) -> RobustDesign:
-    """margin = σ/α + drift, plus the overshoot in braking where the command is ramped."""
+def robust_design(log: Log, split: Split, delta: float, most_alpha: float = np.inf) -> RobustDesign:
+    """margin = σ/α + drift, plus the overshoot in braking where the command is ramped.
+
+    `most_alpha` caps the α that the tubes give.
+    """
 
     def tube_of(shape: TubeShape, violations: int, drift: float, acceleration: float | None = None) -> Tube:
         checked = validation(violations, int(split.held_out.sum()), delta)
         return Tube(**shape._asdict(), drift=drift, validation=checked, acceleration=acceleration)
 
-    fitted = fit_tube(errors_of(log), split, most_floor(log))
+    fitted = fit_tube(errors_of(log), split, most_floor(_seen(log, split)))
     if fitted is None:
         raise no_tube(log)
     shape = fitted[0]
@@ -54,22 +58,21 @@ def robust_design(log: Log, split: Split, delta: float) -> RobustDesign:
     if log.acceleration is not None:
         seen: SeenRamp | None = SeenRamp(log.acceleration, True)
     else:
-        seen = find_ramp(select(log, split.training_rows) if split.kind == "trials" else log, shape)
-    leftover = leftover_travel(log, shape)
+        seen = find_ramp(_seen(log, split), shape)
+    alpha = min(shape.alpha, most_alpha)
     # Under an acceleration limit, twice the step lags four times as far.
-    tube = tube_of(*fitted, drift(log, leftover, shape.alpha, power=2 if seen else 1))
-    alpha, depth, ramp_tube, brake = shape.alpha, 0.0, None, None
+    tube = tube_of(*fitted, _drift(log, split, shape, alpha, power=2 if seen else 1))
+    depth, ramp_tube, brake = 0.0, None, None
     speeds, stepped = np.abs(log.command).max(0), jumps(log)
 
     if seen and seen.leading_joint:
         followed, brake = ramped(log, seen.acceleration), _brake(seen.acceleration, speeds)
-        inner = fit_tube(errors_of(followed), split, most_floor(log), _slowness(brake))
+        inner = fit_tube(errors_of(followed), split, most_floor(_seen(log, split)), _slowness(brake))
         if inner is None:
             raise no_tube(log, seen.acceleration)
         log, shape = followed, inner[0]
-        alpha, depth = _gain(shape, log.period, brake)
-        leftover = leftover_travel(log, shape)
-        ramp_tube = tube_of(*inner, drift(log, leftover, alpha), seen.acceleration)
+        alpha, depth = _gain(shape, log.period, brake, most_alpha)
+        ramp_tube = tube_of(*inner, _drift(log, split, shape, alpha), seen.acceleration)
 
     margin = shape.floor / alpha + (ramp_tube or tube).drift + depth
     rates: list[float | None] = [shape.rate] * len(speeds)
@@ -79,20 +82,30 @@ def robust_design(log: Log, split: Split, delta: float) -> RobustDesign:
         alone = _joint_design(select(log, columns=np.array([joint])), split, own_brake)
         rates[joint] = alone and alone.rate
         if alone and stepped[joint] and alone.margin <= margin:
-            alphas[joint] = max(alpha, alone.alpha)
+            alphas[joint] = max(alpha, min(alone.alpha, most_alpha))
     return RobustDesign(alpha, margin, depth, tube, ramp_tube, tuple(rates), tuple(alphas))
+
+
+def _seen(log: Log, split: Split) -> Log:
+    """What a fit may see. Parts of one run cannot be taken out of it, and are no fair test anyway."""
+    return select(log, split.training_rows) if split.kind == "trials" else log
+
+
+def _drift(log: Log, split: Split, shape: TubeShape, alpha: float, power: int = 1) -> float:
+    seen = _seen(log, split)
+    return drift(seen, leftover_travel(seen, shape), alpha, power)
 
 
 def _joint_design(log: Log, split: Split, brake: _Brake | None) -> _JointDesign | None:
     """One joint's own rate, α and margin. Whatever the other joints do to it counts as its error."""
-    if not above_ripple(log):
+    if not above_ripple(_seen(log, split)):
         return None
-    fitted = fit_tube(errors_of(log), split, most_floor(log), _slowness(brake) if brake else 0)
+    fitted = fit_tube(errors_of(log), split, most_floor(_seen(log, split)), _slowness(brake) if brake else 0)
     if fitted is None:
         return None
     shape = fitted[0]
     alpha, depth = _gain(shape, log.period, brake) if brake else (shape.alpha, 0)
-    drifted = drift(log, leftover_travel(log, shape), alpha)
+    drifted = _drift(log, split, shape, alpha)
     return _JointDesign(shape.rate, alpha, shape.floor / alpha + drifted + depth)
 
 
@@ -110,9 +123,10 @@ def _slowness(brake: _Brake) -> float:
     return 2 * (lasting_gap(brake.aside, brake.rivals) or brake.approach / 4) / brake.acceleration
 
 
-def _gain(shape: TubeShape, period: float, brake: _Brake) -> tuple[float, float]:
+def _gain(shape: TubeShape, period: float, brake: _Brake, most: float = np.inf) -> tuple[float, float]:
     """The largest α, up to the tube's, whose overshoot stays a small share of the slowing distance."""
-    alphas = np.geomspace(0.25 / (1 / shape.alpha + 2 * _slowness(brake)), shape.alpha, 400)
+    top = min(shape.alpha, most)
+    alphas = np.geomspace(1 / (4 / top + 8 * _slowness(brake)), top, _GAINS_TRIED)
     depths = overshoot(alphas, shape, period, *brake)
     chosen = int(np.logical_and.accumulate(depths <= OVERSHOOT_SHARE * brake.approach / alphas).sum()) - 1
     return float(alphas[max(chosen, 0)]), float(depths[max(chosen, 0)])

@@ -12,6 +12,7 @@ from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.trajectories import Split, segment_starts
 
 _LONGEST_SHARE = 1 / 12  # of the samples allowed: the most that one trajectory contributes
+_FORGOTTEN = 14  # time constants
 _AGREEMENT = 0.25  # positions are used if their changes are within this share of the velocity's travel
 _COMPARED_OVER = 0.2  # seconds
 
@@ -30,6 +31,14 @@ class Traces(NamedTuple):
     def starts(self) -> Int[np.ndarray, " stretches"]:
         return np.flatnonzero(np.diff(self.stretch, prepend=-1))
 
+    def head(self, rows: int) -> "Traces":
+        names = ("command", "position", "stretch", "trajectory", "usable")
+        return self._replace(**{name: getattr(self, name)[..., :rows] for name in names})
+
+    def joint(self, column: int) -> "Traces":
+        names = ("command", "position", "settled_on", "noise")
+        return self._replace(**{name: getattr(self, name)[[column]] for name in names})
+
     def windows(self, ticks: int, stride: int) -> Int[np.ndarray, " windows"]:
         """The first rows of windows of this length that lie within one stretch."""
         first, unusable = np.arange(0, len(self.stretch) - ticks, stride), np.cumsum(~self.usable)
@@ -42,16 +51,24 @@ class Traces(NamedTuple):
         A section (pole, share, passed) has x[k+1] = pole·x[k] + share·in[k], and feeds the next with
         share·x[k] + passed·in[k].
         """
-        edges = [*self.starts, len(self.stretch)]
+        starts = self.starts
+        before = before[..., self.stretch[starts]]
+        sizes = np.diff(starts, append=len(self.stretch))
         for pole, share, passed in sections:
-            settled, state = before * share / (1 - pole), np.empty_like(signal)
-            for stretch, rows in enumerate(map(slice, edges[:-1], edges[1:])):
-                state[..., rows] = lfilter([0, share], [1, -pole], signal[..., rows], zi=settled[..., [stretch]])[0]
+            # One pass over all the stretches, and then the start of each is put right.
+            settled, state = before * share / (1 - pole), lfilter([0, share], [1, -pole], signal)
+            since = np.arange(min(sizes.max(), int(_FORGOTTEN / (1 - pole))))
+            stretch, age = np.nonzero(since < sizes[:, None])
+            state[..., starts[stretch] + age] += (settled - state[..., starts])[..., stretch] * (pole**since)[
+                age
+            ]
             signal, before = share * state + passed * signal, share * settled + passed * before
             yield state
 
 
-def traces_of(log: Log, split: Split, held_out: bool, most_samples: int, memory: float, measured: bool) -> Traces:
+def traces_of(
+    log: Log, split: Split, held_out: bool, most_samples: int, memory: float, measured: bool
+) -> Traces:
     """The training or the held-out trajectories; of a long log, an even choice among them.
 
     A stretch that begins in the middle of a run is unusable until `memory` seconds of its commands are known.
@@ -82,7 +99,9 @@ def traces_of(log: Log, split: Split, held_out: bool, most_samples: int, memory:
     noise = np.zeros(len(log.joints)) if measured else white_noise(log, split.training_rows)
     if not parts:
         empty = np.zeros((len(log.joints), 0))
-        return Traces(period, empty, empty, empty, np.zeros(0, int), np.zeros(0, int), np.zeros(0, bool), noise)
+        return Traces(
+            period, empty, empty, empty, np.zeros(0, int), np.zeros(0, int), np.zeros(0, bool), noise
+        )
     command, position, before, stretches, trajectory, usable = (
         np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)
     )
@@ -98,7 +117,9 @@ def has_positions(log: Log, split: Split) -> bool:
     measured, summed = (traces_of(log, split, False, 100_000, 0, kind) for kind in (True, False))
     ticks = max(2, round(_COMPARED_OVER / log.period))
     first = measured.windows(ticks, 1)
-    one, other = (traces.position[:, first + ticks] - traces.position[:, first] for traces in (measured, summed))
+    one, other = (
+        traces.position[:, first + ticks] - traces.position[:, first] for traces in (measured, summed)
+    )
     return bool(len(first) and (np.abs(one - other).max(1) < _AGREEMENT * np.abs(other).max(1)).all())
 
 
@@ -122,4 +143,8 @@ def _stretches(
     edges = np.append(np.flatnonzero(first | np.diff(chosen, prepend=False)), len(rows))
     for start, end in zip(edges[:-1], edges[1:], strict=True):
         if chosen[start] and end - start > 2:
-            yield slice(start, end), wanted[start:end], bool(start == 0 or log.trial[start] != log.trial[start - 1])
+            yield (
+                slice(start, end),
+                wanted[start:end],
+                bool(start == 0 or log.trial[start] != log.trial[start - 1]),
+            )

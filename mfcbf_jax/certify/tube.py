@@ -72,15 +72,16 @@ def safe_alpha(rate: float | np.ndarray, gain: float | np.ndarray) -> np.ndarray
 def fit_tube(
     errors: Errors, split: Split, most_floor: float, slowness: float = 0.0
 ) -> tuple[TubeShape, int] | None:
-    """A tube that holds every sample, and how many held-out trajectories left the one fitted without them.
+    """A tube that holds every training sample, and how many held-out trajectories leave it.
 
-    It minimises (0.1·v + σ)·(1/α + slowness), where `slowness` is what else limits α. The result contains
-    the tube that was validated, so the count bounds it too.
+    It minimises (0.1·v + σ)·(1/α + slowness), where `slowness` is what else limits α. Held-out trials never
+    change it. Parts of one run are no fair test anyway, so for them it is widened, and still contains the
+    tube that was counted.
     """
     training = split.training_rows
     # Whole segments carry their own b. Parts of a continuous run need the commands that came before them.
     needed = training if split.kind == "trials" else np.ones_like(training)
-    most_floor = min(most_floor, errors.size.max() / 2)  # a floor over all the error would show no rate
+    most_floor = min(most_floor, errors.size[needed].max() / 2)  # one over all the error would show no rate
     seen = errors._replace(size=np.where(training, errors.size, 0)).rows(needed)
     shape = _cheapest(seen, most_floor, slowness, TubeShape(np.inf, 1, 0))
     if shape is None:
@@ -89,7 +90,7 @@ def fit_tube(
         shape, errors.rows(training).size, errors.budget(shape.rate)[training], split.trajectory[training]
     )
     outside = worst_per_trajectory(errors.size - errors.bound(shape), split.trajectory) > 0
-    if outside.any():
+    if outside.any() and split.kind != "trials":
         shape = _cheapest(errors, max(most_floor, shape.floor), slowness, shape)
     return None if shape is None else (shape, int(outside[split.held_out].sum()))
 

@@ -84,7 +84,9 @@ def with_latency(log: Log, latency: float) -> Log:
     earlier = np.searchsorted(clock, clock - latency + 1e-3 * log.period, side="right") - 1
     first = np.maximum.accumulate(np.where(segment_starts(log), rows, 0))
     source = np.maximum(earlier, first)
-    return replace(log, velocity=log.velocity[source], position=None if log.position is None else log.position[source])
+    return replace(
+        log, velocity=log.velocity[source], position=None if log.position is None else log.position[source]
+    )
 
 
 def split(log: Log, seed: int) -> Split:

@@ -15,14 +15,15 @@ from mfcbf_jax.lyapunov.decay import Samples
 from mfcbf_jax.report import lyapunov_panels
 from mfcbf_jax.report.page import Block, Section, render_page
 from mfcbf_jax.report.preview import preview_figure
+from mfcbf_jax.report.response_panels import response_blocks
 from mfcbf_jax.report.style import BLUE, COLOURS, GREY, ORANGE, SKY, new_figure
 from mfcbf_jax.report.summary import answer, usage
 
 _LIMITS = [
-    "The bounds are on the tracking error leaving the tube, or the decay condition failing, on trajectories "
-    "like the recorded ones. They are not bounds on crossing a boundary: `mfcbf rehearse` measures that.",
-    "Safety is proved for a linear loop with one non-negative response, a flat boundary and a start at rest "
-    "outside the margin. Beyond that it is supported by simulated trials.",
+    "The bounds are on trajectories like the recorded ones. A guarded run crosses only if it leaves the "
+    "response's error bound, but its commands differ from those recorded: `mfcbf rehearse` counts crossings.",
+    "The filter's α and margin are proved for a linear loop with one non-negative response, a flat boundary and "
+    "a start at rest outside the margin. They do not cover a boundary that bends round the robot; the guard does.",
     "Another payload, speed, acceleration setting or controller needs another log. This is no substitute for "
     "the robot's own safety system.",
 ]
@@ -39,6 +40,7 @@ def certificate_page(evidence: Evidence) -> str:
     )
     sections = [
         answer(certificate, limits),
+        Section("The response, which the guard uses", response_blocks(certificate, evidence.response)),
         Section("The error inside its tube", _tube_blocks(evidence)),
         Section("The paper's Lyapunov function", _lyapunov_blocks(evidence)),
         Section("With and without the filter", [preview, preview_figure(certificate)]),
@@ -54,7 +56,7 @@ def _margin_parts(evidence: Evidence) -> str:
         f" + {evidence.robust.overshoot:.2g} for braking under the ramp" if certificate.ramp_tube else ""
     )
     return (
-        f"The margin is {tube.floor / certificate.alpha:.2g} for the error that never decays + "
+        f"The filter's margin is {tube.floor / certificate.alpha:.2g} for the error that never decays + "
         f"{tube.drift:.2g} for drift{braking}, in {certificate.data.distance_unit} of joint-space distance."
     )
 

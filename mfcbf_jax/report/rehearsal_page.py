@@ -18,7 +18,10 @@ _LIMITS = [
 ]
 
 
-def rehearsal_page(certificate: Certificate, learned: Certificate, plan: Plan, result: Result) -> str:
+def rehearsal_page(certificate: Certificate, learned: Certificate, plan: Plan, result: Result | None) -> str:
+    """`result` is the filter's, if that was rehearsed."""
+    if result is None:
+        return render_page("Rehearsed guard certificate", [answer(certificate, _LIMITS), usage(certificate)])
     unit = certificate.data.distance_unit
     rule = (
         "A higher α lets the robot approach faster and needs a wider margin. The recommended point is the "
@@ -33,7 +36,9 @@ def rehearsal_page(certificate: Certificate, learned: Certificate, plan: Plan, r
     table = Grid(("α (1/s)", f"margin ({unit})", ""), rows)
     sections = [
         answer(certificate, _LIMITS),
-        Section("The margin that each α needs", [rule, _figure(learned, plan, result, unit), table]),
+        Section(
+            "The margin that each α of the filter needs", [rule, _figure(learned, plan, result, unit), table]
+        ),
         usage(certificate),
     ]
     return render_page("Rehearsed safety filter certificate", sections)

@@ -12,6 +12,10 @@ from mfcbf_jax.errors import InputError, RobotFault
 from mfcbf_jax.robot.drive import move_to, record_trial
 from mfcbf_jax.robot.interface import JointBox, Joints, Robot, State
 from mfcbf_jax.safety import Status, joint_limits, make_filter
+from mfcbf_jax.safety.compiled_guard import FilterAsGuard, Guard
+from mfcbf_jax.trials import hazards
+from mfcbf_jax.trials.hazards import Hazard, Pace, wanted_command
+from mfcbf_jax.trials.protection import UNBEGUN, Course, Gains, Protection, Race, followed
 from mfcbf_jax.trials.rehearsal import Batch, Runner
 from mfcbf_jax.trials.virtual import Outcome, Scale, Trial, barriers, nominal, outcome_of
 
@@ -67,6 +71,67 @@ def trial_runner(
     return run
 
 
+def robot_race(
+    robot: Robot,
+    joints: Sequence[int],
+    center: Joints,
+    pace: Pace,
+    reach: Joints,
+    box: JointBox | None = None,
+) -> Race:
+    """Hazards on a robot, each from near `center`. One ends early where a joint is `reach` from there.
+
+    Raises `RobotFault`.
+    """
+    compiled: dict[int, Any] = {}
+
+    def run(protection: Protection, hazard: Hazard, seconds: float) -> Course:
+        obstacles, stopped = hazards.barriers(hazard), []
+        if id(protection) not in compiled:
+            if isinstance(protection, Gains):
+                made: Any = FilterAsGuard(make_filter(obstacles, *protection, joints=len(joints)), pace.speed)
+            else:
+                made = Guard(protection, tuple(obstacles))
+            compiled[id(protection)] = made, protection  # which is kept, so that its id stays its own
+        safe, slowest = compiled[id(protection)][0], float(pace.speed.min())
+        move_to(
+            robot,
+            center,
+            slowest,
+            joints=joints,
+            box=box,
+            gain=1 / (2 * pace.rise + 0.1),
+            tolerance=0.1 * pace.size,
+        )
+        origin = robot.read().q[list(joints)]
+        safe.reset()
+
+        def controller(t: float, q: Joints) -> Any:
+            if (np.abs(q - center) > reach).any():
+                raise StopIteration
+            return wanted_command(hazard, pace.speed, t, q - origin)
+
+        def guard(_: float, state: State, wanted: Joints) -> tuple[Joints, tuple[()]]:
+            command, info = safe(state.q - origin, wanted, obstacles, time=state.time)
+            if info.status in (Status.INVALID, Status.LATE):
+                raise RobotFault("A position was not a number, or this computer is overloaded.")
+            stopped.append(info.status == Status.OFF_TRACK)
+            return command, ()
+
+        done, course = record_trial(robot, controller, seconds, joints=joints, guard=guard, box=box), UNBEGUN
+        for time, q, moved in zip(
+            done.time - done.time[:1], done.q[1:] - origin, np.diff(done.q, axis=0), strict=False
+        ):
+            course = followed(course, hazard, q, moved, time, seconds, any(stopped[-1:]))
+        if done.fault:
+            raise done.fault
+        return course
+
+    return lambda protection, many, seconds: Course(
+        *np.array([run(protection, one, seconds) for one in many]).T
+    )
+
+
 class Journal:
     """Finished trials, one line each, under a first line that says which rehearsal they belong to."""
 
@@ -74,6 +139,7 @@ class Journal:
         self._path, self._identity = path, json.loads(json.dumps(identity))
         self.center: Joints | None = None
         self.least_h: dict[tuple[int, ...], float] = {}
+        self.stopped: set[tuple[int, ...]] = set()  # by the guard's monitor
         if not path.exists():
             return
         try:
@@ -81,7 +147,8 @@ class Journal:
             head, *entries = map(json.loads, path.read_text().split("\n")[:-1])
             self.center = np.array(head["center"], float)
             self.least_h = {tuple(entry["trial"]): float(entry["least_h"]) for entry in entries}
-            changed = [name for name, value in self._identity.items() if head[name] != value]
+            self.stopped = {tuple(entry["trial"]) for entry in entries if entry.get("stopped")}
+            changed = [name for name, value in self._identity.items() if head.get(name) != value]
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(
                 f"{path} is damaged, so the rehearsal cannot resume. Choose another out=DIR."
@@ -99,15 +166,33 @@ class Journal:
         else:
             os.truncate(self._path, self._path.read_bytes().rindex(b"\n") + 1)
 
-    def add(self, trial: Sequence[int], least_h: float) -> None:
+    def add(self, trial: Sequence[int], least_h: float, stopped: bool = False) -> None:
         self.least_h[tuple(trial)] = least_h
-        self._append({"trial": trial, "least_h": least_h})
+        self.stopped |= {tuple(trial)} if stopped else set()
+        self._append({"trial": trial, "least_h": least_h} | ({"stopped": True} if stopped else {}))
 
     def _append(self, entry: dict[str, Any]) -> None:
         with self._path.open("a") as file:
             file.write(json.dumps(entry) + "\n")
             file.flush()
             os.fsync(file.fileno())
+
+
+def journalled(race: Race, journal: Journal, on_trial: Callable[[], object]) -> Race:
+    """`race`, one hazard at a time, without those that `journal` has. It keeps `least` and `stopped` alone."""
+
+    def run(protection: Protection, many: Sequence[Hazard], seconds: float) -> Course:
+        for index, hazard in enumerate(many):
+            if (index,) not in journal.least_h:
+                course = race(protection, [hazard], seconds)
+                journal.add([index], float(course.least[0]), stopped=bool(course.stopped[0]))
+            on_trial()
+        least = np.array([journal.least_h[index,] for index in range(len(many))])
+        return UNBEGUN._replace(
+            least=least, stopped=np.array([(index,) in journal.stopped for index in range(len(many))])
+        )
+
+    return run
 
 
 def robot_runner(

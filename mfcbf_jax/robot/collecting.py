@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfcbf_jax.errors import InputError
+from mfcbf_jax.logs.log import Log
 from mfcbf_jax.robot.drive import Recording, record_trial
 from mfcbf_jax.robot.interface import JointBox, Joints, Robot
 
@@ -81,6 +82,17 @@ def step_trials(robot: Robot, plan: StepPlan, trials: int, seed: int) -> Iterato
         if trial.fault is not None:
             raise trial.fault
         yield trial
+
+
+def step_log(robot: Robot, plan: StepPlan, trials: int, seed: int) -> Log:
+    """`step_trials`, kept in memory."""
+    recorded = list(step_trials(robot, plan, trials, seed))
+    time, command, velocity, q = (
+        np.concatenate([getattr(t, name) for t in recorded]) for name in ("time", "command", "velocity", "q")
+    )
+    trial = np.repeat(np.arange(trials), [len(t.time) for t in recorded])
+    settings = {"origin": "own", "acceleration": robot.acceleration, "simulated": robot.simulated}
+    return Log(time - time[0], command, velocity, trial, trial, plan.joints, position=q, **settings)  # type: ignore[arg-type]
 
 
 def _draw(random: np.random.Generator, plan: StepPlan, offset: Joints) -> np.ndarray:

@@ -3,17 +3,30 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.robot.interface import Joints, Robot
+from mfcbf_jax.robot.simulated import SimulatedRobot
+from mfcbf_jax.safety.compiled_guard import DEFAULT_HOLD, covered
+
+_PAUSE = 0.1  # seconds that an ordinary computer may stall
 
 
 def certified_speed(certificate: Certificate, joints: Sequence[int]) -> Joints:
     """The fastest command on each of `joints` that was both recorded and, where it applies, rehearsed."""
-    recorded = np.array([certificate.data.speed[certificate.joints.index(joint)] for joint in joints])
-    return recorded if certificate.rehearsal is None else np.minimum(recorded, certificate.rehearsal.speed)
+    return covered(certificate, list(joints), None)[1]
+
+
+def hold_for(robot: Robot) -> float:
+    """The longest pause that a run tolerates. With a watchdog, that covers even the death of this computer."""
+    if isinstance(robot, SimulatedRobot):  # It waits for each command.
+        return DEFAULT_HOLD * robot.period
+    return max(getattr(robot, "watchdog", _PAUSE), DEFAULT_HOLD * robot.period)
+
+
+def takes_guard(certificate: Certificate) -> bool:
+    """The paper's design is a choice of the paper's filter."""
+    return certificate.response is not None and certificate.design != "paper"
 
 
 def check_coverage(certificate: Certificate, robot: Robot, joints: Sequence[int]) -> list[str]:

@@ -1,4 +1,4 @@
-"""A controller run behind the filter and the tube monitor."""
+"""A controller run behind the guard; or, for a certificate with no response, the filter and the tube monitor."""
 
 import math
 import warnings
@@ -13,7 +13,7 @@ import numpy as np
 
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.errors import InputError, RobotFault
-from mfcbf_jax.robot.coverage import certified_speed, check_coverage
+from mfcbf_jax.robot.coverage import certified_speed, check_coverage, hold_for, takes_guard
 from mfcbf_jax.robot.drive import Controller, Run, drive
 from mfcbf_jax.robot.interface import Joints, Robot, State
 from mfcbf_jax.robot.interrupts import call_user_code, deferred_interrupts
@@ -21,6 +21,7 @@ from mfcbf_jax.robot.log_stream import open_log
 from mfcbf_jax.safety import Status, barrier_values, make_filter
 from mfcbf_jax.safety.arrays import Numbers
 from mfcbf_jax.safety.barriers import Barriers, as_tuple
+from mfcbf_jax.safety.compiled_guard import NO_RESPONSE, FilterAsGuard, make_guard, speed_limit
 from mfcbf_jax.safety.monitor import TubeMonitor
 
 _AT_REST = 0.05  # beyond the tube's floor
@@ -31,6 +32,10 @@ _STOPS = {
     Status.INFEASIBLE: "No command within the certified speeds keeps every barrier: they conflict, "
     "or an obstacle is too fast.",
     Status.INVALID: "A barrier gave NaN or infinity.",
+    Status.LATE: "A command stood for longer than hold allows: the controller is too slow, or this computer is "
+    "overloaded. Do slow work in another process, or raise hold.",
+    Status.OFF_TRACK: "The robot left the certified error bound: it is not where its commands should have put "
+    "it. Look for a contact, a changed payload or a speed limit, then record and learn again.",
 }
 
 
@@ -52,31 +57,44 @@ class GuardedRun:
         origin: Joints | None = None,
         filtered: bool = True,
         row_names: Sequence[str] = (),
+        hold: float | None = None,
+        steer: bool = True,
+        guard: bool = True,
     ) -> None:
         self.joints = list(certificate.joints if joints is None else joints)
         self.warnings = check_coverage(certificate, robot, self.joints)
         columns = [certificate.joints.index(joint) for joint in self.joints]
         certified = certified_speed(certificate, self.joints)
-        self.max_speed = np.minimum(_speed_limit(max_speed, certified), getattr(robot, "max_speed", np.inf))
+        self.max_speed = np.minimum(speed_limit(max_speed, certified), getattr(robot, "max_speed", np.inf))
         self._robot, self._certificate, self._filtered = robot, certificate, filtered
         self._origin = np.zeros(len(columns)) if origin is None else origin
         self._barriers_at = barriers if callable(barriers) else None
         try:
             at_first = barriers(0.0) if callable(barriers) else barriers
-            self._safe = make_filter(
-                at_first,
-                certificate.alpha,
-                certificate.margin,
-                self.max_speed,
-                np.array(certificate.joint_alpha)[columns],
-                period=robot.period,
-            )
+            self.guarded = guard and filtered and takes_guard(certificate)
+            self.hold = (hold_for(robot) if hold is None else hold) if self.guarded else None
+            if self.guarded:
+                options: dict[str, Any] = {"joints": self.joints, "max_speed": self.max_speed, "steer": steer}
+                self._safe = make_guard(certificate, at_first, hold=self.hold, **options)
+            elif hold is not None or not steer:
+                raise InputError("hold and steer need the guard, and so a certificate with a response")
+            else:
+                design = (
+                    certificate.alpha,
+                    certificate.margin,
+                    self.max_speed,
+                    np.array(certificate.joint_alpha)[columns],
+                )
+                self._safe = FilterAsGuard(
+                    make_filter(at_first, *design, period=robot.period), self.max_speed
+                )
+                self.warnings += [NO_RESPONSE] * (guard and filtered and certificate.response is None)
         except ValueError as error:
             raise InputError(f"No filter can be made for joints {self.joints}: {error}.") from error
         self._monitor = TubeMonitor(certificate.tubes, robot.period, slight=_SLIGHT * float(certified.max()))
         self._statuses = [0] * len(Status)
         self._min_h = math.inf
-        self._slowed = 0
+        self._slowed, self._error_share = 0, 0.0
         self.wanted = self.command = np.zeros(len(columns))  # at the latest tick
         self._speeds = self.max_speed.tolist()
         # A delay that is a twentieth of the filter's time constant changes little.
@@ -90,6 +108,7 @@ class GuardedRun:
             raise InputError("The robot is moving. A guarded run starts at rest.")
         self.q = state.q[self.joints] - self._origin  # the latest position
         _, info = self._safe(self.q, np.zeros(len(self.joints)))
+        self._safe.reset()
         if info.h_min < 0:
             nearest = int(jax.jit(barrier_values)(as_tuple(barriers), self.q).argmin()) if row_names else None
             which = "" if nearest is None else f" ({row_names[nearest]})"
@@ -100,7 +119,9 @@ class GuardedRun:
         if info.status in _STOPS:
             raise InputError(f"The start is not safe. {_STOPS[info.status]}")
         if info.status == Status.FILTERED and self._filtered:
-            self.warnings.append("An obstacle is near or coming closer: the filter will move the robot away.")
+            self.warnings.append(
+                "An obstacle is near or coming closer: the robot will be moved away from it."
+            )
 
     def run(self, controller: Controller, seconds: float, log: str | Path | None = None) -> Run:
         """Move the robot. A fault is returned, not raised."""
@@ -111,9 +132,10 @@ class GuardedRun:
             return controller(t, q - self._origin)
 
         robot = self._robot
-        more = ("h_min", "filter_status", "tube_error", "tube_bound")
+        more = ("h_min", "filter_status", "tube_error", "tube_bound", "error_share")
         with deferred_interrupts():
             robot.start()
+            self._safe.reset()
             with nullcontext() if log is None else open_log(log, robot, self.joints, more) as rows:
                 return drive(robot, shifted, seconds, joints=self.joints, guard=self._guard, log=rows)
 
@@ -124,6 +146,9 @@ class GuardedRun:
             "crossed": self._min_h < 0,
             "fault": None if run.fault is None else str(run.fault),
             "filtered": self._filtered,
+            "guard": self.guarded,
+            "hold": self.hold,
+            "largest_error_share": self._error_share if self.guarded else None,
             "simulated": self._robot.simulated,
             "seconds": run.seconds,
             "ticks": run.ticks,
@@ -140,10 +165,10 @@ class GuardedRun:
         barriers = self._barriers_at and call_user_code("The barriers' function", self._barriers_at, t)
         self.q = state.q - self._origin
         try:
-            command, (h, status) = self._safe(self.q, wanted, barriers)
+            command, (h, status, share, _) = self._safe(self.q, wanted, barriers, time=state.time)
         except ValueError as error:
             raise RobotFault(f"The barriers cannot be used: {error}.") from error
-        self._min_h = min(self._min_h, h)
+        self._min_h, self._error_share = min(self._min_h, h), max(self._error_share, share)
         if not self._filtered:
             command, status = wanted, Status.PASSED
         self._statuses[status] += 1
@@ -154,14 +179,14 @@ class GuardedRun:
         if status in _STOPS:
             raise RobotFault(_STOPS[status])
         command, monitor = self._within_speed(command), self._monitor  # the filter rounds
-        if not monitor.update(state.time, command.tolist(), state.velocity.tolist()):
+        if not monitor.update(state.time, command.tolist(), state.velocity.tolist()) and not self.guarded:
             raise RobotFault(
                 f"Tracking left the certified tube: the velocity error is {monitor.error:.3g}, and "
                 f"{monitor.bound:.3g} is allowed. Look for a contact, a changed payload or a speed limit, "
                 "then record and learn again."
             )
         self.wanted, self.command = wanted, command
-        return command, (h, status, monitor.error, monitor.bound)
+        return command, (h, status, monitor.error, monitor.bound, share)
 
     def _within_speed(self, command: Joints) -> Joints:
         """The same command, or a slower one in its direction."""
@@ -191,36 +216,26 @@ def run_guarded(
     joints: Sequence[int] | None = None,
     max_speed: Numbers | None = None,
     log: str | Path | None = None,
+    hold: float | None = None,
+    steer: bool = True,
 ) -> dict[str, Any]:
-    """Send `controller(t, q)` through the filter for `seconds`, and return the least h and the timing.
+    """Send `controller(t, q)` through the guard for `seconds`, and return the least h and the timing.
 
     The controller and the barriers work in `joints`, by default the certificate's; the others are held
     still. `barriers` may be a function of t. Commands are slowed to `max_speed`, by default the certified
-    speeds. `log` names a new CSV file.
+    speeds. `log` names a new CSV file. `hold` is the longest pause that is tolerated, by default the robot's
+    watchdog time; `steer` is as for `make_guard`. A certificate of the paper's design, or with no response,
+    runs behind the filter.
 
     Raises `InputError`, before any motion, if the certificate does not cover the robot or the start is
     not safe. Raises `RobotFault`, after stopping the robot, if the run ends early or is interrupted.
     """
-    guarded = GuardedRun(robot, certificate, barriers, joints=joints, max_speed=max_speed)
+    guarded = GuardedRun(
+        robot, certificate, barriers, joints=joints, max_speed=max_speed, hold=hold, steer=steer
+    )
     for warning in guarded.warnings:
         warnings.warn(warning, stacklevel=2)
     run = guarded.run(controller, seconds, log)
     if run.fault is not None:
         raise run.fault
     return guarded.summary(run)
-
-
-def _speed_limit(asked: Numbers | None, certified: Joints) -> Joints:
-    if asked is None:
-        return certified
-    try:
-        speeds = np.broadcast_to(np.asarray(asked, float), certified.shape)
-    except (TypeError, ValueError):
-        raise InputError(f"max_speed must be one number or {len(certified)}, not {asked}.") from None
-    # Random steps fall a little short of the speed that they were recorded at. The certified one holds.
-    if not ((speeds > 0) & (speeds <= 1.05 * certified)).all():
-        raise InputError(
-            f"max_speed must be positive and within the certified speeds {certified.round(3).tolist()}, "
-            f"not {asked}. To go faster, record faster steps."
-        )
-    return np.minimum(speeds, certified)

@@ -73,7 +73,9 @@ class Sphere(Barrier):
         share = jnp.clip(-total(offset * ahead) / (total(ahead**2) + jnp.finfo(q.dtype).tiny), 0, 1)
         passing = offset + share * ahead
         distance, here = root(total(passing**2)), self.rows(q)
-        outward = jnp.where(distance > self.radius, passing / jnp.where(distance > 0, distance, 1), here.gradient)
+        outward = jnp.where(
+            distance > self.radius, passing / jnp.where(distance > 0, distance, 1), here.gradient
+        )
         planes = Rows(total(outward * offset) - self.radius, outward, -total(outward * self.velocity.T))
         return flat_fence(planes, horizon)._replace(least_h=least(here.h))
 
@@ -137,7 +139,9 @@ class CustomBarrier(Barrier):
     def rows(self, q: Float[Array, " joints"]) -> Rows:
         here = self._slopes(q)
         kinked = jnp.isnan(here).any(axis=0)
-        found = jax.lax.cond(kinked.any(), lambda: jnp.where(kinked, self._slopes(beside(q)), here), lambda: here)
+        found = jax.lax.cond(
+            kinked.any(), lambda: jnp.where(kinked, self._slopes(beside(q)), here), lambda: here
+        )
         return Rows(self._values(q, self.parameters), found[:-1], found[-1])
 
     def fence(self, q: Float[Array, " joints"], ahead: Float[Array, " joints"], horizon: Array) -> Fence:
@@ -149,7 +153,9 @@ class CustomBarrier(Barrier):
 
     def seen_moving(self, rates: Self) -> Self:
         pairs = zip(self.rates, rates.parameters, strict=True)
-        return replace(self, rates=tuple(jnp.where(jnp.any(given != 0), given, seen) for given, seen in pairs))
+        return replace(
+            self, rates=tuple(jnp.where(jnp.any(given != 0), given, seen) for given, seen in pairs)
+        )
 
     def _values(self, q: Array, parameters: tuple[Array, ...]) -> Array:
         h = jnp.asarray(self.function(q, *(jnp.asarray(x, q.dtype) for x in parameters)))
@@ -212,7 +218,10 @@ def joint_limits(lower: Numbers, upper: Numbers) -> JointLimits:
 
 
 def custom_barrier(
-    function: Callable[..., Any], *parameters: Numbers, rates: Sequence[Numbers] | None = None, lipschitz: float | None = None
+    function: Callable[..., Any],
+    *parameters: Numbers,
+    rates: Sequence[Numbers] | None = None,
+    lipschitz: float | None = None,
 ) -> CustomBarrier:
     """Keep every value of `function(q, *parameters)` at or above zero. Write it with `jax.numpy`.
 

@@ -60,7 +60,7 @@ def filter_command(
 
         ∇h·u + ∂h/∂t ≥ −α (h − margin·‖∇h‖).
 
-    With `joint_alpha`, a row's α is the least among the joints in its gradient, if that exceeds `alpha`.
+    With `joint_alpha`, a row whose gradient has one joint alone takes that joint's α, if it exceeds `alpha`.
     The arithmetic has JAX's current precision. The command can be differentiated, forwards or in reverse,
     with respect to every argument; where the status is INFEASIBLE or INVALID, the derivative is zero.
     """
@@ -115,8 +115,9 @@ def _filter(
     valid = _finite(q, target, alpha, margin) & (alpha > 0) & (margin >= 0)
     if joint_alpha is not None:
         valid &= _finite(joint_alpha)
-        involved = (rows.gradient != 0) | every(rows.gradient == 0)
-        alpha = jnp.maximum(alpha, smallest(jnp.where(involved, joint_alpha[:, None], jnp.inf)))
+        involved = rows.gradient != 0
+        alone = total(involved.astype(int)) == 1
+        alpha = jnp.maximum(alpha, jnp.where(alone, total(jnp.where(involved, joint_alpha[:, None], 0)), 0))
     if max_speed is not None:
         valid &= every(max_speed >= 0)
 

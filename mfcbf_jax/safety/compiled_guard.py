@@ -4,6 +4,7 @@ import math
 import threading
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -18,9 +19,9 @@ from mfcbf_jax.safety.barriers import Barrier, Barriers, CustomBarrier, as_tuple
 from mfcbf_jax.safety.command import Status
 from mfcbf_jax.safety.compiled import SafetyFilter, leaves_like, make_filter, named_tracing_faults
 from mfcbf_jax.safety.guard import GuardInfo, GuardState
-from mfcbf_jax.safety.low_latency import aligned_zeros, compile_for_latency
-from mfcbf_jax.safety.packing import packer
-from mfcbf_jax.safety.stopping import Model, make_model
+from mfcbf_jax.safety.low_latency import aligned_zeros, compile_for_latency, is_plain_arithmetic
+from mfcbf_jax.safety.model import Model, make_model
+from mfcbf_jax.safety.packing import form_of, packer
 
 DEFAULT_HOLD = 3  # periods
 NO_RESPONSE = (
@@ -50,28 +51,40 @@ class Guard:
             zero, at_rest = np.zeros(self._shape), jax.device_get(self.init())
         self._own, unpack_barriers = packer(barriers)
         refuse(np.isnan(self._own), "a barrier holds NaN")
-        (self._at_rest, unpack_state), (tables, unpack_model) = packer(at_rest), packer(model)
+        (self._at_rest, unpack_state), (tables, unpack_model) = (
+            packer(at_rest),
+            packer(replace(model, pulses=None, coasting=None)),
+        )
         ends = np.cumsum([*[len(zero)] * 3, 1, len(self._own)])
 
-        # Each array that crosses into JAX costs microseconds, so all travel as one.
-        def run(packed: Array, tables: Array) -> Array:
+        # Each array that crosses into JAX costs microseconds, so all travel as one, but for two that are too
+        # large to copy out of it.
+        def run(packed: Array, tables: Array, pulses: Array, coasting: Array) -> Array:
             q, wanted, velocity, time, numbers, state = jnp.split(packed, ends)
-            problem = unpack_model(tables), unpack_state(state), q, wanted, unpack_barriers(numbers)
+            whole = replace(unpack_model(tables), pulses=pulses, coasting=coasting)
+            problem = whole, unpack_state(state), q, wanted, unpack_barriers(numbers)
             following, u, info = guard.step(*problem, velocity, time[0])
-            return jnp.concatenate([jnp.ravel(x).astype(float) for x in jax.tree.leaves((u, info, following))])
+            return jnp.concatenate(
+                [jnp.ravel(x).astype(float) for x in jax.tree.leaves((u, info, following))]
+            )
 
         packed = aligned_zeros(ends[-1] + len(self._at_rest))
         self._q, self._wanted, self._velocity, self._time, self._numbers, self._state = np.split(packed, ends)
-        leaves, structure = jax.tree.flatten((model, barriers))
         custom = [barrier for barrier in barriers if isinstance(barrier, CustomBarrier)]
         # A user's function may read values that have changed since it was last compiled.
-        own_code = all(type(barrier).__module__.startswith("mfcbf_jax.") for barrier in barriers) and not custom
-        key = (structure, tuple(map(np.shape, leaves))) if own_code else None
+        own_code = all(type(barrier).__module__.startswith("mfcbf_jax.") for barrier in barriers)
+        key = form_of((model, barriers)) if own_code and not custom else None
         with named_tracing_faults():
-            self._kernel = compile_for_latency(run, packed, own_code, (tables,), key)
+            one_kernel = own_code and all(is_plain_arithmetic(barrier.rows, zero) for barrier in custom)
+            self._kernel = compile_for_latency(
+                run, packed, one_kernel, (tables, model.pulses, model.coasting), key
+            )
         for barrier in custom:
             barrier.check_indices(len(zero))
-        self._structure, self._shapes = jax.tree.structure(barriers), [x.shape for x in jax.tree.leaves(barriers)]
+        self._structure, self._shapes = (
+            jax.tree.structure(barriers),
+            [x.shape for x in jax.tree.leaves(barriers)],
+        )
         for _ in range(3):
             self.reset()
             self(zero, zero)
@@ -132,10 +145,17 @@ class Guard:
         return guard.init(self.model, self._barriers)
 
     def step(
-        self, state: GuardState, q: Numbers, wanted: Numbers, barriers: Barriers | None = None, **measured: Numbers
+        self,
+        state: GuardState,
+        q: Numbers,
+        wanted: Numbers,
+        barriers: Barriers | None = None,
+        **measured: Numbers,
     ) -> tuple[GuardState, Float[Array, " joints"], GuardInfo]:
         """A call as a pure function, in JAX's current precision. It also takes `velocity=` and `time=`."""
-        return guard.step(self.model, state, q, wanted, self._barriers if barriers is None else barriers, **measured)
+        return guard.step(
+            self.model, state, q, wanted, self._barriers if barriers is None else barriers, **measured
+        )
 
 
 class FilterAsGuard:
@@ -145,7 +165,13 @@ class FilterAsGuard:
         self._safe, self.max_speed = safe, max_speed
 
     def __call__(
-        self, q: Numbers, wanted: Numbers, barriers: Barriers | None = None, *, velocity: Any = None, time: Any = None
+        self,
+        q: Numbers,
+        wanted: Numbers,
+        barriers: Barriers | None = None,
+        *,
+        velocity: Any = None,
+        time: Any = None,
     ) -> tuple[Float[np.ndarray, " joints"], GuardInfo]:
         u, info = self._safe(q, wanted, barriers)
         return u, GuardInfo(info.h_min, info.status, 0.0, False)
@@ -178,7 +204,9 @@ def make_guard(
         hint = "; obstacles in metres go inside arm_clearance" if 3 in wrong else ""
         raise InputError(f"the guard has {len(columns)} joints, but a barrier is for {wrong[0]}{hint}")
     if certificate.response is not None:
-        return Guard(guard_model(certificate, joints=joints, max_speed=max_speed, hold=hold, steer=steer), listed)
+        return Guard(
+            guard_model(certificate, joints=joints, max_speed=max_speed, hold=hold, steer=steer), listed
+        )
     if hold is not None or not steer:
         raise InputError("hold and steer=False need a certificate with a response: learn again from its log")
     warnings.warn(NO_RESPONSE, stacklevel=2)
@@ -210,13 +238,15 @@ def covered(certificate: Any, joints: Any, max_speed: Numbers | None) -> tuple[l
         raise InputError(f"a guard needs a certificate, as from load_certificate, not {certificate!r:.80}")
     own = list(certificate.joints)
     # As for the filter, a plain number counts the joints.
-    chosen = own if joints is None or (np.ndim(joints) == 0 and joints == len(own)) else np.ravel(joints).tolist()
+    chosen = (
+        own if joints is None or (np.ndim(joints) == 0 and joints == len(own)) else np.ravel(joints).tolist()
+    )
     if (np.ndim(joints) == 0 and chosen is not own) or not chosen or len({*chosen} & {*own}) != len(chosen):
         raise InputError(f"joints must list some of the certificate's joints {own}, each once, not {joints}")
     columns = [own.index(joint) for joint in chosen]
     certified = np.array(certificate.data.speed)[columns]
-    if certificate.rehearsal is not None:
-        certified = np.minimum(certified, certificate.rehearsal.speed)
+    for rehearsal in filter(None, (certificate.rehearsal, certificate.guard_rehearsal)):
+        certified = np.minimum(certified, rehearsal.speed)
     return columns, speed_limit(max_speed, certified)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mfcbf_jax.safety.folds import largest, least, nearly_argmax, root, smallest, total
+from mfcbf_jax.safety.folds import least, nearly_argmax, root, smallest, total
 from mfcbf_jax.safety.rows import Rows, joined
 
 FAR = 1e30  # the h of a row that stands for nothing
@@ -35,7 +35,9 @@ class Fence(NamedTuple):
     least_h: Float[Array, ""]  # of the barrier itself, now; NaN if it is not valid
     now: Rows
     # From paths to each row's lower bound at each vertex; and to its gradient there, if that is not `now`'s.
-    along: Callable[[Paths], tuple[Float[Array, "vertices rows"], Float[Array, "joints vertices rows"] | None]]
+    along: Callable[
+        [Paths], tuple[Float[Array, "rows vertices"], Float[Array, "joints rows vertices"] | None]
+    ]
 
 
 def flat_fence(planes: Rows, horizon: Array) -> Fence:
@@ -49,7 +51,7 @@ def flat_fence(planes: Rows, horizon: Array) -> Fence:
 
     def along(paths: Paths) -> tuple[Array, None]:
         furthest = root(total((jnp.abs(paths.center) + paths.spread) ** 2))
-        return jnp.hstack([_on_planes(near, paths), beyond - furthest[:, None]]), None
+        return jnp.vstack([_on_planes(near, paths), beyond - furthest]), None
 
     return Fence(least_h, joined([near, unsteered(beyond, len(planes.gradient))], len(near.gradient)), along)
 
@@ -61,19 +63,19 @@ def sampled_fence(rows: Callable[[Array], Rows], q: Array, lipschitz: float | No
     """
 
     def at(points: Float[Array, "joints vertices"]) -> tuple[Array, Array, Array]:
-        return jax.vmap(lambda offset: rows(q + offset)[:3], 1, (0, 1, 0))(points)
+        return jax.vmap(lambda offset: rows(q + offset)[:3], 1, -1)(points)
 
     def along(paths: Paths) -> tuple[Array, Array]:
         (h, gradient, rate), legs, spread = at(paths.center), paths.legs, paths.spread
-        sides, passing = (legs / 2, -jnp.roll(legs, 1, axis=1) / 2), jnp.minimum(rate, 0) * paths.time[:, None]
+        sides, passing = (legs / 2, -jnp.roll(legs, 1, axis=1) / 2), jnp.minimum(rate, 0) * paths.time
         if lipschitz is not None:
             reach = jnp.maximum(*(root(total(side**2)) for side in sides)) + root(total(spread**2))
-            return h + passing - lipschitz * reach[:, None], gradient
-        between = jnp.minimum(0, jnp.minimum(*(total(gradient * side[..., None]) for side in sides)))
-        tangents = h + between - total(jnp.abs(gradient) * spread[..., None])
+            return h + passing - lipschitz * reach, gradient
+        between = jnp.minimum(0, jnp.minimum(*(total(gradient * side[:, None]) for side in sides)))
+        tangents = h + between - total(jnp.abs(gradient) * spread[:, None])
         # The corner is the worst for the lowest row. Where h is flat, the path's own direction stands in.
-        lowest = tangents == smallest(tangents.T)[:, None]
-        downhill = -total(jnp.where(lowest, gradient, 0).transpose(2, 0, 1))
+        lowest = tangents == smallest(tangents)
+        downhill = -total(jnp.where(lowest, gradient, 0).swapaxes(0, 1))
         corner = paths.center + spread * jnp.sign(jnp.where(downhill == 0, paths.center, downhill))
         return jnp.minimum(tangents, at(corner)[0]) + passing, gradient
 
@@ -107,19 +109,18 @@ def lowest_along(
     lows, parts = [jnp.zeros(0)], []
     for fence in fences:
         values, gradient = fence.along(paths)
-        lows.append(smallest(values))
+        lows.append(values.min(axis=1))
         if steerable is not None:
-            values = jnp.where(steerable[:, None], values, jnp.inf)
-            low = smallest(values)
+            values = jnp.where(steerable, values, jnp.inf)
+            low = values.min(axis=1)
             if gradient is not None:  # of the last among equals, since a flat h says nothing at the first
-                vertices = jnp.arange(len(values))[:, None]
-                worst = vertices == largest(jnp.where(values == low, vertices, 0))
-                gradient = total(jnp.where(worst, gradient, 0).swapaxes(0, 1))
+                vertices = jnp.arange(len(steerable))
+                worst = vertices == jnp.where(values == low[:, None], vertices, 0).max(axis=1, keepdims=True)
+                gradient = jnp.where(worst, gradient, 0).sum(axis=-1)
             parts.append(Rows(low, fence.now.gradient if gradient is None else gradient, fence.now.rate))
     return jnp.concatenate(lows), joined(parts, len(paths.center))
 
 
-def _on_planes(planes: Rows, paths: Paths) -> Float[Array, "vertices rows"]:
-    gradient, center, spread = planes.gradient[:, None], paths.center[..., None], paths.spread[..., None]
-    passing = jnp.minimum(planes.rate, 0) * paths.time[:, None]
-    return planes.h + passing + total(gradient * center - jnp.abs(gradient) * spread)
+def _on_planes(planes: Rows, paths: Paths) -> Float[Array, "rows vertices"]:
+    weights = jnp.vstack([planes.gradient, -jnp.abs(planes.gradient), jnp.minimum(planes.rate, 0)])
+    return planes.h[:, None] + weights.T @ jnp.vstack(paths)

@@ -16,9 +16,10 @@ from mfcbf_jax.safety.barriers import Barrier, Barriers, as_tuple
 from mfcbf_jax.safety.command import Status
 from mfcbf_jax.safety.fences import FAR, Fence, lowest_along
 from mfcbf_jax.safety.folds import every, largest, root, smallest, total
+from mfcbf_jax.safety.model import Model
 from mfcbf_jax.safety.rows import Rows, joined
 from mfcbf_jax.safety.steering import CLEARANCE, steer
-from mfcbf_jax.safety.stopping import Model, Motion, advance, at_rest, coasting_of, ramp, stopping_paths
+from mfcbf_jax.safety.stopping import Motion, advance, at_rest, coasting_of, ramp, stopping_paths
 from mfcbf_jax.safety.tracking import Predictions, no_predictions, track
 
 _TRIES = 5  # commands that are checked before the robot is stopped
@@ -116,7 +117,9 @@ def step(
     within = wanted / jnp.maximum(1, largest(jnp.abs(wanted) / model.max_speed))
     command, h_min, threatened, escapes = _choose(model, motion, listed, q, state.sent, stop, within, seconds)
     valid &= ~jnp.isnan(h_min) & every(jnp.isfinite(command))
-    command = jnp.where(valid & ~late & ~off_track, jnp.clip(command, -model.max_speed, model.max_speed), stop)
+    command = jnp.where(
+        valid & ~late & ~off_track, jnp.clip(command, -model.max_speed, model.max_speed), stop
+    )
 
     status = jnp.where(every(command == wanted), Status.PASSED, Status.FILTERED)
     faults = {Status.INFEASIBLE: ~escapes | (jumped & threatened), Status.LATE: late, Status.INVALID: ~valid}
@@ -128,7 +131,14 @@ def step(
 
 
 def _choose(
-    model: Model, motion: Motion, barriers: tuple[Barrier, ...], q: Array, sent: Array, stop: Array, wanted: Array, seconds: Array
+    model: Model,
+    motion: Motion,
+    barriers: tuple[Barrier, ...],
+    q: Array,
+    sent: Array,
+    stop: Array,
+    wanted: Array,
+    seconds: Array,
 ) -> tuple[Array, Array, Array, Array]:
     """Steer, verify, else stop. Also the least h, whether stopping is in doubt, and whether all is evaded."""
     coasting = coasting_of(model, motion)
@@ -175,18 +185,43 @@ def _furthest(check: Callable, stop: Array, target: Array, sent: Array, spare: A
     def attempt(search: _Bracket) -> _Bracket:
         passed, spare = check(jnp.where(search.share == 1, target, stop + search.share * way))
         ample = passed & every(spare >= 0)
-        best = jnp.where(passed & (ample | (search.tries > 0)), jnp.maximum(search.share, search.best), search.best)
-        low, low_spare = (jnp.where(ample, new, old) for new, old in ((search.share, search.low), (spare, search.low_spare)))
-        high, high_spare = (jnp.where(ample, old, new) for new, old in ((search.share, search.high), (spare, search.high_spare)))
-        secant = smallest(jnp.where(high_spare < 0, low_spare.clip(min=0) / (low_spare.clip(min=0) - high_spare), 1))
+        best = jnp.where(
+            passed & (ample | (search.tries > 0)), jnp.maximum(search.share, search.best), search.best
+        )
+        low, low_spare = (
+            jnp.where(ample, new, old) for new, old in ((search.share, search.low), (spare, search.low_spare))
+        )
+        high, high_spare = (
+            jnp.where(ample, old, new)
+            for new, old in ((search.share, search.high), (spare, search.high_spare))
+        )
+        secant = smallest(
+            jnp.where(high_spare < 0, low_spare.clip(min=0) / (low_spare.clip(min=0) - high_spare), 1)
+        )
         # The bound is concave, so a secant from the stop overshoots. The last command is a better start.
         share = low + (high - low) * secant * jnp.where(ample | passed | (search.tries == 0), 1, _RETREAT)
         resumes = (search.tries == 0) & (last > 0) & (last < 1)
-        done = (passed & (search.tries > 0) & ~(ample & search.resumed)) | (best == 1) | (~resumes & (share <= low))
-        return _Bracket(jnp.where(resumes, last, share), best, low, low_spare, high, high_spare, search.tries + 1, resumes, done)
+        done = (
+            (passed & (search.tries > 0) & ~(ample & search.resumed))
+            | (best == 1)
+            | (~resumes & (share <= low))
+        )
+        return _Bracket(
+            jnp.where(resumes, last, share),
+            best,
+            low,
+            low_spare,
+            high,
+            high_spare,
+            search.tries + 1,
+            resumes,
+            done,
+        )
 
     one = jnp.ones_like(last)
-    start = _Bracket(one, 0 * one, 0 * one, spare, one, spare, jnp.int32(0), jnp.array(False), every(way == 0))
+    start = _Bracket(
+        one, 0 * one, 0 * one, spare, one, spare, jnp.int32(0), jnp.array(False), every(way == 0)
+    )
     best = jax.lax.while_loop(lambda search: ~search.done & (search.tries < _TRIES), attempt, start).best
     return jnp.where(best == 1, target, stop + best * way)
 
@@ -198,7 +233,9 @@ def _way_out(now: Rows, inside: Array, wanted: Array, slow: Array) -> Array:
     return jnp.where(leaves, wanted / jnp.maximum(1, root(total(wanted**2)) / slow), 0)
 
 
-def _watch(model: Model, seen: Any, barriers: Any, elapsed: Array, first: Array) -> tuple[Any, Any, Array, Array]:
+def _watch(
+    model: Model, seen: Any, barriers: Any, elapsed: Array, first: Array
+) -> tuple[Any, Any, Array, Array]:
     """The smoothed barriers; these with the motion that was seen; whether that adds any; whether one jumped."""
     fastest, closed = _FASTEST * jnp.maximum(1, model.bound.speed), -jnp.expm1(-elapsed / _SMOOTHING)
 

@@ -5,6 +5,7 @@ and on a busy machine now and then longer than a tick. The settings that avoid t
 ones, so a version that lacks them gets ordinary compilation and a warning.
 """
 
+import re
 import warnings
 from collections.abc import Callable, Hashable
 from functools import cache, partial
@@ -20,6 +21,15 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "tree-reduction-rewriter,cpu-parallel-task-assigner",
 }
+_PLAIN = frozenset(
+    re.findall(
+        r"\w+",
+        """abs add add_any and atan2 broadcast_in_dim clamp concatenate cond convert_element_type copy cos
+        custom_jvp_call div dot_general dynamic_slice eq exp expm1 gather ge gt integer_pow iota jit le log log1p
+        logistic lt max min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_sum reshape
+        rsqrt scan select_n sign sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack""",
+    )
+)
 _COMPILED: dict[Hashable, Any] = {}
 _MOST_KEPT = 32
 _ALIGNMENT = 64  # bytes; XLA reads memory in place only if it is aligned so
@@ -31,7 +41,11 @@ def aligned_zeros(size: int) -> np.ndarray:
 
 
 def compile_for_latency(
-    function: Callable[..., Array], numbers: np.ndarray, one_kernel: bool, fixed: Any = (), key: Hashable = None
+    function: Callable[..., Array],
+    numbers: np.ndarray,
+    one_kernel: bool,
+    fixed: Any = (),
+    key: Hashable = None,
 ) -> Callable[[], Array]:
     """`function` of whatever `numbers`, from `aligned_zeros`, holds at each call, and of the `fixed` arrays.
 
@@ -50,7 +64,11 @@ def compile_for_latency(
             here = _calling_thread()
             fixed = jax.device_put(fixed, here)
             if (compiled := _COMPILED.get(key)) is None:
-                whole = jax.jit(_as_one_kernel(of_words) if one_kernel else of_words, in_shardings=here, out_shardings=here)
+                whole = jax.jit(
+                    _as_one_kernel(of_words) if one_kernel else of_words,
+                    in_shardings=here,
+                    out_shardings=here,
+                )
                 compiled = whole.lower(words, *fixed).compile(_OPTIONS)
             if key is not None:
                 _COMPILED[key] = compiled
@@ -61,9 +79,24 @@ def compile_for_latency(
             if view.unsafe_buffer_pointer() == words.ctypes.data:
                 words = view
         except Exception as reason:
-            compiled = jax.jit(of_words).lower(words, *fixed).compile()  # A fault in `function` is raised here.
+            compiled = (
+                jax.jit(of_words).lower(words, *fixed).compile()
+            )  # A fault in `function` is raised here.
             warnings.warn(f"The filter is compiled without its tuning, and is slower: {reason}", stacklevel=2)
     return partial(compiled, words, *fixed)
+
+
+def is_plain_arithmetic(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether a user's function calls no library, so that it can be part of one kernel."""
+
+    def plain(jaxpr: Any) -> bool:
+        inner = (
+            value for step in jaxpr.eqns for value in jax.tree.leaves(step.params) if hasattr(value, "eqns")
+        )
+        return all(step.primitive.name in _PLAIN for step in jaxpr.eqns) and all(map(plain, inner))
+
+    with jax.enable_x64(True):
+        return plain(jax.make_jaxpr(function)(*arguments))
 
 
 @cache

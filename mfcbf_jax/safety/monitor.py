@@ -19,6 +19,7 @@ GRACE = 0.05
 
 # Time inside earns the grace back this slowly, so that an oscillation cannot hide in its zero crossings.
 _RECOVERY = 0.1
+_PLAY = 0.03  # of the fastest command so far: changes within it may be jitter
 
 
 class TubeLike(Protocol):
@@ -47,7 +48,9 @@ class TubeMonitor:
     ) -> None:
         if not (0 < period < math.inf and 0 <= grace < math.inf):
             raise InputError(f"period must be positive and grace not negative, not {period} and {grace}")
-        self._tubes = [_TubeState(tube) for tube in tubes]
+        self._tubes = [(_TubeState(tube), _TubeState(tube)) for tube in tubes]
+        self._steady: Sequence[float] = ()  # the command, less its jitter
+        self._fastest = 0.0
         self._period, self._grace, self._slight = period, grace, slight
         self._time: float | None = None
         self.error, self.bound = 0.0, math.inf  # now, for the tube with the least room
@@ -60,10 +63,17 @@ class TubeMonitor:
         dt = self._period if self._time is None else max(time - self._time, 0.0)
         self._time = time
         room = math.inf
-        for tube in self._tubes:
+        self._fastest = max(self._fastest, *map(abs, command))
+        play = _PLAY * self._fastest * math.sqrt(len(command))
+        if first or not math.dist(command, self._steady) <= play:
+            self._steady = command
+        for tube, calm in self._tubes:
             if first:
-                tube.followed = tube.command = velocity
+                tube.followed = tube.command = calm.followed = calm.command = velocity
             error, bound = tube.advance(command, velocity, dt, self._period, self._grace)
+            # Jitter keeps b full for ever. It moves the robot by no more than its own size, a few times over.
+            _, calm_bound = calm.advance(self._steady, velocity, dt, self._period, self._grace)
+            bound = min(bound, calm_bound + (1 + 2 * tube.gain) * play)
             if not bound - error >= room:
                 room, self.error, self.bound = bound - error, error, bound
         # One sample after a long gap says little about the gap.

@@ -1,6 +1,6 @@
 """A pytree as one vector of doubles."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -20,3 +20,9 @@ def packer(tree: Any) -> tuple[np.ndarray, Callable[[Array], Any]]:
         return structure.unflatten([part.reshape(shape).astype(kind) for part, (shape, kind) in parts])
 
     return np.concatenate([np.zeros(0), *leaves], axis=None, dtype=np.float64), unpack
+
+
+def form_of(tree: Any) -> Hashable:
+    """Equal for two trees that the same compiled code serves."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(map(np.shape, leaves))

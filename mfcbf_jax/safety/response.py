@@ -14,6 +14,8 @@ from jaxtyping import Float
 from mfcbf_jax.safety.arrays import Numbers, namespace
 from mfcbf_jax.safety.folds import largest, total
 
+LONGEST_MEMORY = 40  # times the slowest time constant: by then every filter has forgotten
+
 
 class ErrorBound(NamedTuple):
     """Each term is Σ slope·min(travel, knot): concave in the commanded travel, and zero at rest."""
@@ -74,6 +76,17 @@ def step_error(response: ResponseLike, period: float, ticks: int) -> Float[np.nd
     return np.einsum("kb,bij->kij", states, response.pending) / period
 
 
+def step_error_area(response: Any, period: float) -> Float[np.ndarray, "n n"]:
+    """∫|E|, in seconds."""
+    errors = step_error(response, period, round(LONGEST_MEMORY * max(response.time_constants) / period))
+    return period * np.abs(errors).sum(0)
+
+
+def response_lag(response: Any, period: float) -> float:
+    """The slowest joint's delay and lag together, and more if it rings."""
+    return max(float(step_error_area(response, period).diagonal().max()), period)
+
+
 def speeds_of(bound: ErrorBound, command: Numbers) -> Any:
     """A command's positive and negative parts, and of each the part that may be lost: stacked in that order."""
     xp = namespace(command, bound.creep)
@@ -81,7 +94,9 @@ def speeds_of(bound: ErrorBound, command: Numbers) -> Any:
     return xp.concatenate([signed, xp.minimum(signed, bound.creep)])
 
 
-def error_bounds(bound: ErrorBound, predicted: Numbers, travels: Numbers, before: Numbers, after: Numbers) -> tuple[Any, Any]:
+def error_bounds(
+    bound: ErrorBound, predicted: Numbers, travels: Numbers, before: Numbers, after: Numbers
+) -> tuple[Any, Any]:
     """How far below, and how far above, the predicted position each joint may be at the end of a window.
 
     Args:
@@ -104,7 +119,10 @@ def error_bounds(bound: ErrorBound, predicted: Numbers, travels: Numbers, before
 
     common = bound.floor[:, None] + term(bound.aside, most_of_the_others(travel))
     common += bound.timing * xp.minimum(before[0] + before[1] + travel / bound.fading, bound.speed)
-    below, above = side(backward, forward, forward_creep, predicted), side(forward, backward, backward_creep, -predicted)
+    below, above = (
+        side(backward, forward, forward_creep, predicted),
+        side(forward, backward, backward_creep, -predicted),
+    )
     early = bound.quick[:, None] * (after - before[0] + before[1])
     return common + below + xp.maximum(-early, 0), common + above + xp.maximum(early, 0)
 

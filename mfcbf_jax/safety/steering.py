@@ -10,10 +10,11 @@ from jaxtyping import Array, Bool, Float
 
 from mfcbf_jax.safety.command import with_speed_limits
 from mfcbf_jax.safety.folds import largest, root, total
+from mfcbf_jax.safety.model import VERTICES, Model
 from mfcbf_jax.safety.projection import project
 from mfcbf_jax.safety.response import error_bounds, speeds_of
 from mfcbf_jax.safety.rows import Rows
-from mfcbf_jax.safety.stopping import Model, Motion, pulse_of, ramp
+from mfcbf_jax.safety.stopping import Motion, pulse_of, ramp
 
 CLEARANCE = 0.0005  # seconds of travel at full speed: what steering keeps beyond the error bound
 _PUSH = 0.2  # of full speed: the fastest that the robot is moved away from a boundary that stands still
@@ -41,7 +42,9 @@ def steer(
     normals, speed = lowest.gradient * scale, largest(model.max_speed)
     room, closing = lowest.h * scale - CLEARANCE * speed, jnp.maximum(-lowest.rate * scale, 0)
     held, leaving = model.hold + 2 * model.cushion, total(normals * stop[:, None])
-    lasting = held + largest(jnp.abs(stop) / model.acceleration)  # how far a unit of speed moves the path's end
+    lasting = held + largest(
+        jnp.abs(stop) / model.acceleration
+    )  # how far a unit of speed moves the path's end
 
     def doubt(command: Array, faded: Array) -> Array:
         """The error bound along each normal at the end of this command's stopping path."""
@@ -51,7 +54,9 @@ def steer(
         return total(normals * jnp.where(normals > 0, below, -above))
 
     def nearest(target: Array, bounds: Array) -> tuple[Array, Array]:
-        return project(target, *with_speed_limits(normals, jnp.where(length > 0, bounds, -1), model.max_speed))
+        return project(
+            target, *with_speed_limits(normals, jnp.where(length > 0, bounds, -1), model.max_speed)
+        )
 
     # Speed widens the error bound, so sliding starves unless the robot first stands off for the speed that
     # it can keep up along the boundaries nearby. Head-on that speed is zero, and the robot comes close.
@@ -60,9 +65,10 @@ def steer(
     near = room + present < doubt(model.max_speed, fastest) + 2 * model.cushion * speed
     sliding, _ = nearest(wanted, jnp.where(near, 0, -jnp.inf))
     aside = jnp.maximum(doubt(sliding, speeds_of(model.bound, sliding)) - present, 0)
-    pulse = pulse_of(model, sliding)  # Joints that lag unequally, or are coupled, swing wide of their command.
-    wide = total(jnp.abs(normals)[:, None] * pulse.sag[..., None] - normals[:, None] * pulse.position[..., None])
-    aside = jnp.where(near, _AMPLE * (aside + jnp.maximum(largest(wide), 0)), 0)
+    # Joints that lag unequally, or are coupled, swing wide of their command.
+    wide = (-normals.T @ pulse_of(model, sliding).columns[:, 1, :VERTICES]).max(axis=1)
+    wide += model.cushion / 4 * total(jnp.abs(normals * sliding[:, None]))
+    aside = jnp.where(near, _AMPLE * (aside + wide), 0)
     # From a target within a few ticks' reach, the ramp spends itself on the correction first.
     target = ramp(model, sent, wanted, _LOOK_AHEAD * seconds)
 

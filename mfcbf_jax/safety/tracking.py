@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfcbf_jax.safety.folds import largest
+from mfcbf_jax.safety.model import Model
 from mfcbf_jax.safety.response import error_bounds
-from mfcbf_jax.safety.stopping import Model
 
 # Seconds after which each prediction starts again. They share no rhythm, so one is always under way.
 _LIFETIMES = np.array([0.07, 0.17, 0.29, np.inf])
@@ -26,7 +26,9 @@ class Predictions(NamedTuple):
 
 def no_predictions(joints: int) -> Predictions:
     zero = jnp.zeros((joints, len(_LIFETIMES)))
-    return Predictions(jnp.full(len(_LIFETIMES), jnp.inf), zero, jnp.stack([zero] * 2), jnp.stack([zero] * 5), zero)
+    return Predictions(
+        jnp.full(len(_LIFETIMES), jnp.inf), zero, jnp.stack([zero] * 2), jnp.stack([zero] * 5), zero
+    )
 
 
 def track(
@@ -35,7 +37,9 @@ def track(
     """The predictions `seconds` later, and the largest share of its bound that any joint's error takes."""
     age, excused = earlier.age + seconds, earlier.excused + excused[:, None]
     travels = earlier.travels + travels[..., None]
-    below, above = error_bounds(model.bound, travels[0], travels[1:], earlier.faded, (faded[0] - faded[1])[:, None])
+    below, above = error_bounds(
+        model.bound, travels[0], travels[1:], earlier.faded, (faded[0] - faded[1])[:, None]
+    )
     error = q[:, None] - earlier.start - travels[0]
     share = jnp.abs(error) / (jnp.where(error > 0, above, below) + excused)
     known = (age < 2 * model.horizon) & ~jnp.isnan(error)

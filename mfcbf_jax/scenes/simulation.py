@@ -1,4 +1,4 @@
-"""A scenario run through the filter on a simulated loop, and what came of it."""
+"""A scenario run through the filter or the guard on a simulated loop, and what came of it."""
 
 from typing import Any, NamedTuple
 
@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from mfcbf_jax.safety import Status, barrier_values, filter_command
+from mfcbf_jax.safety import Status, barrier_values, filter_command, guard
 from mfcbf_jax.safety.arrays import Numbers
+from mfcbf_jax.safety.model import Model
 from mfcbf_jax.scenes.scenario import Scenario
-from mfcbf_jax.sim.loops import VelocityLoop
+from mfcbf_jax.sim.loops import VelocityLoop, start, step
 from mfcbf_jax.sim.rollout import Rollout, rollout
 
 # A run has stalled if the filter lets less than this share of the desired speed through...
@@ -45,6 +46,25 @@ def run_scenario(
         return u, Tick(u_desired, info.h_min, info.status)
 
     return rollout(loop, policy, scenario.start, ticks, key)
+
+
+@jax.jit(static_argnames="ticks")
+def guard_scenario(
+    scenario: Scenario, loop: VelocityLoop, model: Model, key: PRNGKeyArray, *, ticks: int
+) -> Rollout:
+    """The same behind the guard."""
+
+    def tick(carry: tuple, _: None) -> tuple[tuple, Rollout]:
+        robot, state = carry
+        time = robot.tick * loop.period
+        wanted = scenario.nominal(time, robot.q)
+        state, u, info = guard.step(model, state, robot.q, wanted, scenario.barriers(time), time=time)
+        row = Rollout(time, robot.q, robot.velocity, u, Tick(wanted, info.h_min, info.status))
+        return (step(loop, robot, u, jax.random.fold_in(key, robot.tick)), state), row
+
+    return jax.lax.scan(
+        tick, (start(loop, scenario.start), guard.init(model, scenario.barriers())), length=ticks
+    )[1]
 
 
 def outcome(scenario: Scenario, run: Rollout) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 In this package a "loop" is always such a simulated robot.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -163,6 +163,13 @@ def _transition(period: float, lag: Any, frequency: Any, damping: Any, coupling:
         [[zero, eye, zero, zero], [zero, -first, eye, first], [zero, -second, -friction, second], [zero] * 4]
     )
     return (expm if xp is np else jax.scipy.linalg.expm)(dynamics * period)[: 3 * n]
+
+
+def in_common_shape(loop: VelocityLoop, memory: int) -> VelocityLoop:
+    """The same loop, in a form that shares compiled code with any other of as many joints."""
+    zero = np.zeros(loop.joints)
+    mechanics = loop.mechanics or Mechanics(zero, zero + np.inf, zero)
+    return replace(loop, memory=max(memory, loop.memory), jittery=True, mechanics=mechanics)
 
 
 def start(loop: VelocityLoop, q: ArrayLike, velocity: ArrayLike = 0.0) -> LoopState:

@@ -10,10 +10,11 @@ LONGEST_DELAY = 0.06
 MOST_JITTER = 2  # periods
 
 
-def draw_settings(random: np.random.Generator) -> tuple[dict[str, Any], float]:
+def draw_settings(random: np.random.Generator, speed: float | None = None) -> tuple[dict[str, Any], float]:
     """Arguments for `make_loop`, as plain numbers and lists, and a speed to drive that loop at."""
     joints, period = int(random.integers(1, 8)), 1 / float(random.choice([125, 250, 500, 1000]))
-    speed = random.uniform(0.3, 1.5)
+    drawn = random.uniform(0.3, 1.5)
+    speed = speed or drawn
 
     def sometimes(chance: float, value: Any) -> Any:
         return value * (random.random() < chance)
@@ -40,6 +41,16 @@ def draw_settings(random: np.random.Generator) -> tuple[dict[str, Any], float]:
         "jitter": sometimes(0.3, period * random.uniform(0, MOST_JITTER)),
     }
     return {name: np.asarray(value).tolist() for name, value in settings.items()}, speed
+
+
+def draw_mechanics(random: np.random.Generator, joints: int, speed: float) -> dict[str, Any]:
+    """More arguments for `make_loop`, which no linear response fits. Each comes on a quarter of the loops."""
+    drawn = {
+        "lag_swing": random.uniform(0.1, 0.5),
+        "torque_limit": (speed * np.exp(random.uniform(np.log(2), np.log(20), joints))).tolist(),
+        "backlash": speed * random.uniform(0, 0.01),
+    }
+    return {name: value for name, value in drawn.items() if random.random() < 0.25}
 
 
 def is_stable(loop: VelocityLoop) -> bool:

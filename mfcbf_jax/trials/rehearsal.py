@@ -179,7 +179,7 @@ def rehearsed_certificate(
         "to a goal behind a sphere or jogging at a sphere, along a wall or into a corner, with commands "
         f"limited to {max(plan.speed):.3g} {data.unit} per joint."
     )
-    only = f"It was rehearsed in simulation, and holds for the simulated robot {robot} alone."
+    only = simulated_only(robot)
     kept = [
         warning
         for warning in certificate.warnings
@@ -206,6 +206,10 @@ def rehearsed_certificate(
             ),
         }
     )
+
+
+def simulated_only(robot: str) -> str:
+    return f"It was rehearsed in simulation, and holds for the simulated robot {robot} alone."
 
 
 def _margin(plan: Plan, least_h: np.ndarray) -> float:

@@ -1,0 +1,73 @@
+"""The guard's rehearsal. It has nothing to tune, so one set of trials counts its failures."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mfcbf_jax.certify.certificate import Certificate, GuardRehearsal
+from mfcbf_jax.certify.confidence import percent, validation
+from mfcbf_jax.errors import NoCertificateError
+from mfcbf_jax.safety.compiled_guard import covered, guard_model
+from mfcbf_jax.safety.model import Model
+from mfcbf_jax.trials.hazards import SHAPES, Pace, draw_hazard
+from mfcbf_jax.trials.protection import Course, Race, pace_of
+from mfcbf_jax.trials.rehearsal import Plan, simulated_only
+
+
+class GuardTrials(NamedTuple):
+    course: Course
+    hold: float
+    seconds: float
+
+
+def guard_of(certificate: Certificate, plan: Plan, hold: float | None) -> Model:
+    return guard_model(
+        certificate, max_speed=np.minimum(plan.speed, covered(certificate, None, None)[1]), hold=hold
+    )
+
+
+def guard_pace(certificate: Certificate, model: Model) -> Pace:
+    pace = pace_of(certificate, model.max_speed)
+    return pace._replace(rise=pace.rise + model.hold)
+
+
+def rehearse_guard(certificate: Certificate, plan: Plan, model: Model, race: Race) -> GuardTrials:
+    pace, random = guard_pace(certificate, model), np.random.default_rng([plan.seed, 3])
+    hazards = [draw_hazard(random, pace) for _ in range(plan.trials)]
+    return GuardTrials(race(model, hazards, pace.seconds), model.hold, pace.seconds)
+
+
+def with_guard_rehearsal(
+    certificate: Certificate, plan: Plan, trials: GuardTrials, robot: str, simulated: bool
+) -> Certificate:
+    """Raises `NoCertificateError` if the trials do not bound the failures by the risk asked for."""
+    crossed, stopped, data = ~(trials.course.least >= 0), trials.course.stopped > 0, certificate.data
+    checked = validation(int((crossed | stopped).sum()), len(crossed), plan.delta)
+    counted = f"of {len(crossed):,} trials, {crossed.sum()} crossed and {stopped.sum()} were stopped"
+    if checked.exact > plan.risk:
+        raise NoCertificateError(
+            f"Behind the guard, {counted}, which bounds the risk only by {percent(checked.exact)}, not "
+            f"{percent(plan.risk)}. The robot does not answer as its log showed. Check that it is the same robot, "
+            "and record more trials in the poses and with the payload that it has here."
+        )
+    statement = (
+        f"With {100 * (1 - plan.delta):.6g}% confidence, the chance that one trial like the rehearsed ones crosses a "
+        f"boundary, or is stopped for leaving the error bound, is at most {percent(checked.exact)} ({counted}) on "
+        f"{'the simulated ' * simulated}robot {robot} behind the guard with hold = {trials.hold:g} s, where a trial is "
+        f"{trials.seconds:.2g} s from rest of driving, jogging, circling or shaking at up to {max(plan.speed):.3g} "
+        f"{data.unit} per joint against a {', a '.join(SHAPES[:-1])} or a {SHAPES[-1]}."
+    )
+    record = GuardRehearsal(
+        statement=statement,
+        robot=robot,
+        speed=max(plan.speed),
+        hold=trials.hold,
+        least_h=float(np.min(trials.course.least)),
+        validation=checked,
+    )
+    changes = {
+        "guard_rehearsal": record,
+        "warnings": tuple(dict.fromkeys([simulated_only(robot)] * simulated + [*certificate.warnings])),
+        "data": data.model_copy(update={"speed": plan.speed, "simulated": data.simulated or simulated}),
+    }
+    return certificate.model_copy(update=changes)
