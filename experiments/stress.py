@@ -50,7 +50,7 @@ from mfcbf_jax.trials.stress import GUARD, ROBUST, Verdict, filter_designs, judg
 OUTPUTS = ("scores.csv", "comparison.png", "report.html")
 _MEMORY = 64  # ticks: the longest delay and jitter at 1 kHz
 _CELL_RUNS = 334
-_REACH = {MujocoArm: 3.0, PybulletArm: 1.8}  # rad from the start, where a trial ends
+_REACH = {MujocoArm: 3.0, PybulletArm: 1.0}  # rad from the start; further out, the xArm cannot hold itself up
 
 Compared = tuple[
     list[Verdict], bool, dict[str, Any]

@@ -50,7 +50,7 @@ def response_blocks(certificate: Certificate, evidence: ResponseEvidence | None)
         stops.plot(speeds, bounded, color=colour, label=f"joint {certificate.joints[column]}")
         stops.plot(speeds, predicted, "--", color=colour, linewidth=0.9)
     stops.set(
-        title="Stopping distance, and without the bound (dashed)",
+        title="Stopping distance (dashed: no bound)",
         xlabel=f"speed ({certificate.data.unit})",
         ylabel=unit,
     )
@@ -88,4 +88,6 @@ def _draw_all(axes: Axes, response: Response, windows: Windows) -> None:
     )
     shown = np.union1d(spread_rows(len(error), 4000), np.argsort(-error / allowed)[:300])
     axes.plot(allowed[shown], error[shown], ".", color=ORANGE, markersize=1.5)
-    axes.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    ends = allowed.min() / 2, 2 * allowed.max()
+    axes.plot(ends, ends, color=GREY, linewidth=0.8)
+    axes.set(xscale="log", yscale="log", ylim=(min(allowed.min(), error.max() or np.inf) / 100, None))

@@ -1,6 +1,8 @@
 """The xArm 6 that comes with PyBullet, under PyBullet's own velocity motors. None of its dynamics is ours."""
 
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +11,16 @@ from mfcbf_jax.robot.interface import Joints, State
 from mfcbf_jax.robot.simulated import SimulatedRobot
 
 _POSE = (0.0, 0.0, -1.8, 0.0, 0.7, 0.0)  # the middle of each joint's range
+
+
+class _World:
+    """PyBullet's functions, on a simulation of our own. Its own wrapper fails noisily at exit."""
+
+    def __init__(self, pybullet: Any) -> None:
+        self.pybullet, self._client = pybullet, pybullet.connect(pybullet.DIRECT)
+
+    def __getattr__(self, name: str) -> Any:
+        return partial(getattr(self.pybullet, name), physicsClientId=self._client)
 
 
 class PybulletArm(SimulatedRobot):
@@ -22,12 +34,11 @@ class PybulletArm(SimulatedRobot):
         try:
             import pybullet
             import pybullet_data
-            from pybullet_utils.bullet_client import BulletClient
         except ImportError:
             raise InputError(
                 "The xArm needs the pybullet package: pip install pybullet, or pass xarm=false."
             ) from None
-        self._world = world = BulletClient(pybullet.DIRECT)
+        self._world = world = _World(pybullet)
         world.setGravity(0, 0, -9.81)
         world.setTimeStep(self.period)
         self._body = world.loadURDF(
@@ -48,7 +59,7 @@ class PybulletArm(SimulatedRobot):
         world.setJointMotorControlArray(
             self._body,
             self._indices,
-            world.VELOCITY_CONTROL,
+            world.pybullet.VELOCITY_CONTROL,
             targetVelocities=velocity.tolist(),
             forces=self._torques,
         )

@@ -113,7 +113,7 @@ def step(
     seen, listed, unannounced, jumped = _watch(model, state.seen, listed, elapsed, first)
 
     seconds = jnp.minimum(elapsed, model.hold)
-    stop = ramp(model, state.sent, 0 * q, seconds)
+    stop = ramp(model, state.sent, jnp.zeros_like(q), seconds)
     within = wanted / jnp.maximum(1, largest(jnp.abs(wanted) / model.max_speed))
     command, h_min, threatened, escapes = _choose(model, motion, listed, q, state.sent, stop, within, seconds)
     valid &= ~jnp.isnan(h_min) & every(jnp.isfinite(command))
@@ -248,10 +248,15 @@ def _watch(
         limit = jnp.where(first, 0, fastest * (_SMOOTHING + elapsed))
         steady = jax.tree.map(lambda gap: jnp.where((abs(gap) <= limit) & (abs(gap) > 1e-7), gap, 0), gaps)
         rates = jax.tree.map(lambda gap: gap * closed / jnp.maximum(elapsed, 1e-9), steady)
-        moving = tuple(barrier.seen_moving(rate) for barrier, rate in zip(barriers, rates, strict=True))
-        smoothed = jax.tree.map(lambda new, gap: new - (1 - closed) * gap, barriers, steady)
+        moving, before = (
+            tuple(barrier.seen_moving(rate) for barrier, rate in zip(listed, rates, strict=True))
+            for listed in (barriers, seen)
+        )
+        # An obstacle that has just stopped gave its velocity for the last of its way.
+        unannounced = any_of(jnp.not_equal, moving, barriers) & any_of(jnp.not_equal, before, seen)
+        smoothed = jax.tree.map(lambda new, gap: new - unannounced * (1 - closed) * gap, barriers, steady)
         jumped = any_of(lambda gap: ~(abs(gap) <= limit), gaps) & ~first
-        return smoothed, moving, any_of(jnp.not_equal, moving, barriers), jumped
+        return smoothed, moving, unannounced, jumped
 
     no = jnp.array(False)
     return jax.lax.cond(any_of(jnp.not_equal, barriers, seen), changed, lambda: (seen, barriers, no, no))

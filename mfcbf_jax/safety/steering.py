@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mfcbf_jax.safety.command import with_speed_limits
-from mfcbf_jax.safety.folds import largest, root, total
+from mfcbf_jax.safety.folds import every, largest, root, total
 from mfcbf_jax.safety.model import VERTICES, Model
 from mfcbf_jax.safety.projection import project
 from mfcbf_jax.safety.response import error_bounds, speeds_of
@@ -20,8 +20,9 @@ CLEARANCE = 0.0005  # seconds of travel at full speed: what steering keeps beyon
 _PUSH = 0.2  # of full speed: the fastest that the robot is moved away from a boundary that stands still
 # What is asked for in turn, until a command is found: shares of the stand-off for sliding, of moving away from
 # what is too near, and of giving way to what comes closer.
-_ATTEMPTS = np.array([[1, 1, 1], [0.3, 1, 1], [0, 1, 1], [0, 0, 1], [0, 0, 0.5], [0, 0, 0]])
+_ATTEMPTS = np.array([[1, 1, 1], [0.3, 1, 1], [0, 1, 1], [0, 0, 1], [0, 0, 0.5], [0, 0, 0.2], [0, 0, 0]])
 _AMPLE = 1.5  # times the stand-off that sliding is estimated to need
+_NEARLY = 0.99  # of the top speed along a normal, which leaves the other rows some freedom
 _LOOK_AHEAD = 3  # ticks
 _GIVES_WAY = 4  # the first so many do so fully
 
@@ -72,13 +73,19 @@ def steer(
     # From a target within a few ticks' reach, the ramp spends itself on the correction first.
     target = ramp(model, sent, wanted, _LOOK_AHEAD * seconds)
 
+    top = _NEARLY * total(jnp.abs(normals) * model.max_speed[:, None])
+
     def attempt(carry: tuple) -> tuple:
         standing, pushing, giving = jnp.asarray(_ATTEMPTS, room.dtype)[carry[0]]
         spare = room - standing * aside + leaving * model.cushion - closing * held
-        bounds = jnp.minimum(leaving - spare / lasting, giving * closing + pushing * _PUSH * speed)
+        bounds = jnp.minimum(
+            leaving - spare / lasting, jnp.minimum(giving * closing + pushing * _PUSH * speed, top)
+        )
         return carry[0] + 1, *nearest(target, bounds)
 
     start = jnp.int32(0), target, jnp.array(False)
     attempts, command, found = jax.lax.while_loop(lambda c: ~c[2] & (c[0] < len(_ATTEMPTS)), attempt, start)
     command = jnp.clip(command, -model.max_speed, model.max_speed)
-    return jnp.where(found, command, stop), (attempts <= _GIVES_WAY) | (largest(jnp.append(closing, 0)) == 0)
+    outrun = ~every((closing <= top) | (lowest.h >= 0))
+    escapes = (attempts <= _GIVES_WAY) & ~outrun
+    return jnp.where(found, command, stop), escapes | (largest(closing) == 0)

@@ -20,10 +20,10 @@ LOOPS: dict[str, dict[str, Any]] = {
     "slow": {"lag": 0.2, "delay": 0.02, "acceleration": 3.0},
     "ringing": {"frequency": [25, 18, 22, 30, 35, 28], "damping": 0.3},
 }
-SECONDS = 4.0
+SECONDS = 8.0
 _EACH = 5  # of the balls, the posts and the crates
 _THIN = 0.005  # metres: the radius of three of the posts
-_JOGS = 4
+_JOGS = 8
 _START_CLEAR = 0.01  # metres
 
 
