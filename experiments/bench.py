@@ -24,7 +24,13 @@ from mfcbf_jax.files import write_json
 
 OUTPUTS = ("bench.json",)
 # Each is a module in benchmarks/ with `measure(cfg) -> list[Timing]`.
-_MODULES = {"filter": "filters", "arm": "whole_arm", "loop": "control", "learner": "learners"}
+_MODULES = {
+    "filter": "filters",
+    "arm": "whole_arm",
+    "guard": "guards",
+    "loop": "control",
+    "learner": "learners",
+}
 SECTIONS = tuple(_MODULES)
 # A percentile is shown only when some repetitions lie beyond it.
 PERCENTILES = {"median": (50, 1), "p99": (99, 100), "p99.9": (99.9, 1000)}

@@ -76,8 +76,8 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     warnings = [NO_RESPONSE] * bool(certificate and certificate.response is None and _wants_guard(cfg))
     if result["statuses"]["OFF_TRACK"]:
         warnings.append(
-            f"The guard stopped the robot, which left the certified error bound: robot={cfg.robot.name} is not "
-            "the robot that this certificate describes. Name that robot, or pass guard=false."
+            f"The guard stopped the robot, which left the certified error bound: robot={cfg.robot.name} is "
+            "not the robot that this certificate describes. Name that robot, or pass guard=false."
         )
     if run.aux.h_min[0] < 0:
         warnings.append("The start is not safe: it is inside an obstacle or beyond a limit.")

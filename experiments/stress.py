@@ -1,8 +1,8 @@
 """usage: mfcbf stress [key=value ...]
 
-Try to make the guard cross, and compare it with the filter's designs and with guessed gains: on random simulated
-velocity loops, the MuJoCo arm, PyBullet's xArm, and a whole UR5e in clutter. The default needs the mujoco and
-pybullet extras, and takes about half an hour on two cores.
+Try to make the guard cross, and compare it with the filter's designs and with guessed gains: on random
+simulated velocity loops, the MuJoCo arm, PyBullet's xArm, and a whole UR5e in clutter. The default needs the
+mujoco and pybullet extras, and takes about half an hour on two cores.
 
   mfcbf stress loops=4 payloads=[]
   mfcbf stress seed=1
@@ -191,7 +191,7 @@ def _in_cells(cfg: DictConfig, name: str, runs: int) -> Compared:
     }
     common, seeds = in_common_shape(loop, _MEMORY), [cfg.seed, list(cells.LOOPS).index(name)]
     return (
-        [judge_in_cells(design, *entry, common, seeds) for design, entry in designs.items()],
+        [judge_in_cells(design, kind, count, common, seeds) for design, (kind, count) in designs.items()],
         True,
         cells.LOOPS[name],
     )

@@ -33,7 +33,7 @@ def _contender(
     rng: np.random.Generator, count: int, calls: int, passed: bool = False
 ) -> tuple[Callable[[int], Any], str]:
     arm = ur_arm("ur5e").with_capsule("tool", (0, 0, 0.04), (0, 0, 0.15), 0.04)
-    clearance = arm_clearance(arm, _cell(rng, count))
+    clearance = arm_clearance(arm, random_cell(rng, count))
     barriers = [clearance, joint_limits(arm.lower, arm.upper)]
     safe = make_filter(barriers, ALPHA, MARGIN, MAX_SPEED)
     # Jogging through the filter itself gives the poses that a real run meets: most of them at an obstacle.
@@ -50,7 +50,7 @@ def _contender(
     ), f"{rows:,} rows, changes {filtered / calls:.0%} of the commands"
 
 
-def _cell(rng: np.random.Generator, count: int) -> list[Any]:
+def random_cell(rng: np.random.Generator, count: int) -> list[Any]:
     """A table and a wall, and equally many spheres, capsules and boxes in a shell that the arm reaches."""
     directions = rng.normal(size=(count - 2, 3))
     directions[:, 2] = np.abs(directions[:, 2])

@@ -12,8 +12,9 @@ from mfcbf_jax.report.summary import facts
 def show_certificate(certificate: Certificate, out: Path, already_said: Sequence[str] = ()) -> dict[str, Any]:
     """Print it, and return its row for a sweep's table."""
     console.say(
-        f"For the filter, α = {certificate.alpha:.3g} /s, margin = {certificate.margin:.3g} {certificate.data.distance_unit} "
-        f"(design {certificate.design}{', simulated' * certificate.data.simulated})",
+        f"For the filter, α = {certificate.alpha:.3g} /s, margin = {certificate.margin:.3g} "
+        f"{certificate.data.distance_unit} (design "
+        f"{certificate.design}{', simulated' * certificate.data.simulated})",
         "bold",
     )
     console.table(("", ""), facts(certificate))

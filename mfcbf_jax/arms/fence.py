@@ -1,7 +1,7 @@
 """A lower bound on an arm's clearance along a whole path, from the distances at one pose.
 
-A convex shape lies behind the plane through its nearest point, and a capsule is clear of that plane if both its
-ends are. So only the capsules' ends are followed along the path, and no post is too thin to be seen.
+A convex shape lies behind the plane through its nearest point, and a capsule is clear of that plane if both
+its ends are. So only the capsules' ends are followed along the path, and no post is too thin to be seen.
 """
 
 from collections.abc import Sequence
@@ -104,7 +104,7 @@ def _allowances(paths: Paths, reach: Float[Array, "kinds joints"], moving: np.nd
 def _reach(arm: Arm, pivots: Vectors, ends: Vectors, links: np.ndarray) -> Float[Array, "joints ends"]:
     """The length of the chain from each joint to each end; at least 1 up to a joint that slides."""
     steps, last = pivots[:, 1:] - pivots[:, :-1], np.maximum(links - 1, 0)
-    chain = total(np.triu(np.ones((arm.joints, arm.joints)), 1)[:-1] * jnp.sqrt(dot(steps, steps))[:, None])
+    chain = total(jnp.triu(np.ones((arm.joints, arm.joints)), 1)[:-1] * jnp.sqrt(dot(steps, steps))[:, None])
     tip = ends - pivots[:, last]
     reach = jnp.sqrt(dot(tip, tip)) + chain[last] - chain[:, None]
     slides = np.cumsum(arm.sliding)
@@ -195,6 +195,6 @@ def _poses(arm: Arm, q: Float[Array, "joints poses"]) -> Float[Array, "links 4 3
 
 def _ends(arm: Arm, poses: Float[Array, "links 4 3 poses"]) -> Float[Array, "ends 3 poses"]:
     _, links, starts, ends, _ = zip(*arm.capsules, strict=True)
-    local = np.zeros((2 * len(links), len(poses), 4))
+    local: Any = np.zeros((2 * len(links), len(poses), 4))
     local[np.arange(len(local)), 2 * links] = np.column_stack([starts + ends, np.ones(len(local))])
     return (local.reshape(len(local), -1) @ poses.reshape(4 * len(poses), -1)).reshape(len(local), 3, -1)

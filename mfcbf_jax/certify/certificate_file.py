@@ -19,6 +19,8 @@ def save_certificate(certificate: Certificate, path: str | Path) -> None:
     if Path(path).exists():
         raise InputError(f"{path} already exists. Choose another name.")
     fields = certificate.model_dump(mode="json")
+    if certificate.format_version == 1:
+        fields = _as_version_1(fields)
     write_json(path, {**fields, "checksums": _checksums(fields)})
 
 
@@ -59,6 +61,16 @@ def load_certificate(path: str | Path) -> Certificate:
     if changed:
         raise refusal(f"{', '.join(changed)} changed after it was written")
     return certificate
+
+
+def _as_version_1(fields: dict[str, Any]) -> dict[str, Any]:
+    """Without the later fields, so that the release which wrote the file can still read its copy."""
+    for name in ("response", "validation", "guard_rehearsal"):
+        if fields[name] is None:
+            del fields[name]
+    if fields["lyapunov"] and fields["lyapunov"]["strict_rate"] is None:
+        del fields["lyapunov"]["strict_rate"]
+    return fields
 
 
 def _checksums(fields: dict[str, Any]) -> dict[str, str]:

@@ -82,7 +82,7 @@ def share_used(bound: ErrorBound, windows: Windows) -> Float[np.ndarray, " windo
 
 
 def unfitted_bound(joints: int, period: float, fading: float, speed: float, braking: float) -> ErrorBound:
-    """What every robot is allowed, whatever its log shows: a reading or a command that is a tick off, and creep."""
+    """What every robot is allowed, whatever its log shows: to be a tick off, and to creep."""
     knots, nothing = speed * (fading + braking / 2) * _KNOTS, np.zeros((len(_KNOTS), joints))
     timing = period + _LEAST_TIMING
     return ErrorBound(
@@ -131,7 +131,7 @@ def calibrate(windows: Windows, blank: ErrorBound, jitter: np.ndarray, coupling:
 def _least_bound(
     windows: Windows, joint: int, error: np.ndarray, knots: np.ndarray, speed: float, floor: float
 ) -> np.ndarray:
-    """One joint's floor, its slopes ahead, behind and aside, and how quick it may be, from a linear program."""
+    """One joint's `floor`, `ahead`, `behind`, `aside` and `quick`, from a linear program."""
     rows = np.flatnonzero(error > floor)
     above, (forward, backward) = windows.error[joint, rows] > 0, windows.travels[:2, :, rows]
     towards, away = (

@@ -34,7 +34,7 @@ class _Problem(NamedTuple):
     overlap: float  # the number of windows that share one sample's noise
 
     def unseen_misfit(self, inputs: np.ndarray, target: np.ndarray) -> np.ndarray:
-        """The mean square left on each half of the trajectories by a fit to the other, if there are enough."""
+        """The mean square left on each half of the trajectories by a fit to the other, given enough."""
         folds = [(~self.fold, self.fold), (self.fold, ~self.fold)] if self.fold.any() else [(~self.fold,) * 2]
         left = [inputs[:, b].T @ _ridge(inputs[:, a], target[a], self.overlap) - target[b] for a, b in folds]
         return np.mean(np.concatenate(left) ** 2, axis=0)
@@ -104,7 +104,8 @@ def _problem(traces: Traces, scale: float, lag: float, sharp: bool = False) -> _
     stride = max(1, int(traces.usable.sum()) // _MOST_WINDOWS)
     firsts, weights = [traces.windows(ticks, stride) for ticks in lengths], [1.0, 1.0]
     overlap = max(1, lengths.sum() / stride)
-    if sharp:  # Long windows say little of a command that shakes, so single ticks after the sharpest changes count too.
+    # Long windows say little of a command that shakes, so single ticks after sharp changes count too.
+    if sharp:
         ticks = traces.windows(1, 1)
         change = np.abs(np.diff(traces.command, prepend=traces.settled_on[:, :1])).max(0)[ticks]
         ages = np.unique(np.geomspace(1, 3 * lengths[0] + 1, _AGES).astype(int)) - 1

@@ -93,9 +93,9 @@ def _certify(log: Log, settings: Settings, announce: Callable[[str], object]) ->
         log, split, 1 / (4 * float(safe_alpha(inner.rate, inner.gain))), shared, settings.delta
     )
     response = None if isinstance(answer, str) else answer
-    if response is not None and jitters(log):
-        if (most := step_alpha(response.response, log.period)) < max(robust.joint_alpha):
-            robust = robust_design(log, split, settings.delta, most)
+    most = step_alpha(response.response, log.period) if response and jitters(log) else np.inf
+    if most < max(robust.joint_alpha):
+        robust = robust_design(log, split, settings.delta, most)
     found: LyapunovEvidence | str = "The paper's learner was not run."
     if settings.learner is not None:
         announce("Learning the Lyapunov function")

@@ -1,6 +1,7 @@
 """A log as the response sees it: evenly spaced commands and positions, and windows over them."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -129,10 +130,8 @@ def _stretches(
     """Each stretch's rows, which of them count, and whether it starts where a recording does."""
     most_rows, rows = most_samples // len(log.joints), np.arange(len(log.time))
     wanted = split.held_out[split.trajectory] == held_out
-    if split.kind == "trials":
-        chosen = wanted
-    else:  # The commands of a continuous run all matter, whichever part they belong to.
-        chosen = np.full(len(rows), wanted.any())
+    # The commands of a continuous run all matter, whichever part they belong to.
+    chosen = wanted if split.kind == "trials" else np.full(len(rows), wanted.any())
     if chosen.sum() > most_rows:
         into = rows - np.searchsorted(split.trajectory, split.trajectory)
         chosen = wanted & (into < _LONGEST_SHARE * most_rows)
@@ -141,7 +140,7 @@ def _stretches(
             chosen &= np.isin(split.trajectory, kept)
     first = segment_starts(log)
     edges = np.append(np.flatnonzero(first | np.diff(chosen, prepend=False)), len(rows))
-    for start, end in zip(edges[:-1], edges[1:], strict=True):
+    for start, end in pairwise(edges):
         if chosen[start] and end - start > 2:
             yield (
                 slice(start, end),

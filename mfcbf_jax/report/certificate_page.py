@@ -22,8 +22,9 @@ from mfcbf_jax.report.summary import answer, usage
 _LIMITS = [
     "The bounds are on trajectories like the recorded ones. A guarded run crosses only if it leaves the "
     "response's error bound, but its commands differ from those recorded: `mfcbf rehearse` counts crossings.",
-    "The filter's α and margin are proved for a linear loop with one non-negative response, a flat boundary and "
-    "a start at rest outside the margin. They do not cover a boundary that bends round the robot; the guard does.",
+    "The filter's α and margin are proved for a linear loop with one non-negative response, a flat boundary "
+    "and a start at rest outside the margin. They do not cover a boundary that bends round the robot; the "
+    "guard does.",
     "Another payload, speed, acceleration setting or controller needs another log. This is no substitute for "
     "the robot's own safety system.",
 ]

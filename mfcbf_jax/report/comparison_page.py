@@ -121,9 +121,9 @@ def comparison_figure(scores: pl.DataFrame) -> Figure:
 def comparison_page(scores: pl.DataFrame) -> str:
     guard = _in_joint_space(scores).filter(pl.col("design") == GUARD)
     notes = [
-        "The last three columns give the median robot, then the worst. Driven at a wall 1 rad away: how far from "
-        "it the robot rests; and the time to come within 0.02 rad, over the time with no wall. Then its speed "
-        "along a wall, over the wanted speed.",
+        "The last three columns give the median robot, then the worst. Driven at a wall 1 rad away: how far "
+        "from it the robot rests; and the time to come within 0.02 rad, over the time with no wall. Then its "
+        "speed along a wall, over the wanted speed.",
         "The other designs run the first of the guard's trials. Runs include those of the search.",
         f"The guard's monitor ended {guard['stopped'].sum():,} of {guard['runs'].sum():,} runs.",
     ]

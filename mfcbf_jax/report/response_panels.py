@@ -15,7 +15,7 @@ from mfcbf_jax.safety.response import LONGEST_MEMORY, bound_of, error_bounds, sp
 
 
 def stopping_distances(certificate: Certificate, shares: np.ndarray) -> Float[np.ndarray, "2 joints shares"]:
-    """How far each joint runs on from these shares of its full speed: as predicted, and with the error bound."""
+    """How far each joint runs on from these shares of its speed: as predicted, and with the bound."""
     response, period = certificate.response, 1 / certificate.data.rate_hz
     assert response is not None
     bound, speeds = bound_of(response.bound), np.array(certificate.data.speed)[:, None] * shares
@@ -56,9 +56,9 @@ def response_blocks(certificate: Certificate, evidence: ResponseEvidence | None)
     )
     stops.legend(frameon=False, fontsize="small", ncols=2)
     return [
-        "The guard sends a command only if the robot could still be stopped in the clear, wherever within its "
-        f"error bound it goes. Top: the {kind} window that was predicted worst. Bottom left: a window above the "
-        "diagonal breaks the bound. Bottom right: one joint at a time, with the default hold.",
+        "The guard sends a command only if the robot could still be stopped in the clear, wherever within "
+        f"its error bound it goes. Top: the {kind} window that was predicted worst. Bottom left: a window "
+        "above the diagonal breaks the bound. Bottom right: one joint at a time, with the default hold.",
         figure,
     ]
 

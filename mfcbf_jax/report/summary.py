@@ -97,7 +97,7 @@ def _response(certificate: Certificate) -> str:
     text = f"lag {response_lag(response, 1 / data.rate_hz):.3g} s, ramp {min(response.acceleration):.3g} {data.unit}²"
     if response.held_out_error is None:
         return text
-    return f"{text}; held-out positions predicted within {response.held_out_error:.2g} {data.distance_unit}"
+    return f"{text}; held out, it misses by {response.held_out_error:.2g} {data.distance_unit}"
 
 
 def _tube(tube: Tube, unit: str) -> str:

@@ -179,7 +179,7 @@ class Journal:
 
 
 def journalled(race: Race, journal: Journal, on_trial: Callable[[], object]) -> Race:
-    """`race`, one hazard at a time, without those that `journal` has. It keeps `least` and `stopped` alone."""
+    """`race`, one hazard at a time, without those that `journal` has. It gives `least` and `stopped`."""
 
     def run(protection: Protection, many: Sequence[Hazard], seconds: float) -> Course:
         for index, hazard in enumerate(many):

@@ -18,7 +18,7 @@ def certified_speed(certificate: Certificate, joints: Sequence[int]) -> Joints:
 
 
 def hold_for(robot: Robot) -> float:
-    """The longest pause that a run tolerates. With a watchdog, that covers even the death of this computer."""
+    """The longest pause that a run tolerates. A watchdog's time covers even this computer's death."""
     if isinstance(robot, SimulatedRobot):  # It waits for each command.
         return DEFAULT_HOLD * robot.period
     return max(getattr(robot, "watchdog", _PAUSE), DEFAULT_HOLD * robot.period)

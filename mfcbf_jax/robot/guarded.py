@@ -1,4 +1,4 @@
-"""A controller run behind the guard; or, for a certificate with no response, the filter and the tube monitor."""
+"""A controller run behind the guard, or behind the filter and the tube monitor."""
 
 import math
 import warnings

@@ -27,7 +27,7 @@ class Status(IntEnum):
     INFEASIBLE = 2
     """No such command was found. The least-violating one within the speed limits is returned.
 
-    From the guard: an obstacle has jumped into the stopping path, or comes faster than the robot can give way.
+    From the guard: an obstacle has jumped into the stopping path, or is too fast to give way to.
     """
     INVALID = 3
     """An input or a barrier was NaN, infinite or out of range. The filter returns zero; the guard brakes."""

@@ -25,9 +25,9 @@ from mfcbf_jax.safety.packing import form_of, packer
 
 DEFAULT_HOLD = 3  # periods
 NO_RESPONSE = (
-    "This certificate has no response, so its α and margin stand in for the guard. They do not cover a boundary "
-    "that bends round the robot, a whole arm, an h that is not a distance, a late tick or a jammed robot. "
-    "Learn again from its log, with `mfcbf learn`."
+    "This certificate has no response, so its α and margin stand in for the guard. They do not cover a "
+    "boundary that bends round the robot, a whole arm, an h that is not a distance, a late tick or a jammed "
+    "robot. Learn again from its log, with `mfcbf learn`."
 )
 _UNANNOUNCED = (
     "A barrier moved between two calls of the guard without giving its velocity. The guard estimates it, a "
@@ -47,6 +47,7 @@ class Guard:
         self.model, self.max_speed, self.hold = model, np.array(model.max_speed), float(model.hold)
         self._barriers, self._period, self._shape = barriers, float(model.period), self.max_speed.shape
         self._lock, self._warned = threading.Lock(), False
+        self._replaced: bool = True  # the packed barriers are not the guard's own
         with jax.enable_x64(True):
             zero, at_rest = np.zeros(self._shape), jax.device_get(self.init())
         self._own, unpack_barriers = packer(barriers)
@@ -189,7 +190,7 @@ def make_guard(
     hold: float | None = None,
     steer: bool = True,
 ) -> Guard | FilterAsGuard:
-    """Compile a guard, in double precision whatever JAX's setting. The robot must be at rest at the first call.
+    """Compile a guard, in double precision whatever JAX's setting. It starts from rest.
 
     Args:
         certificate: Gives the period, the speeds, the ramp and the response.

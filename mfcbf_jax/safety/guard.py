@@ -1,6 +1,6 @@
-"""The guard as pure functions: send a command only if the robot could still be stopped in the clear afterwards.
+"""The guard: send a command only if the robot could still be stopped in the clear afterwards.
 
-`init` and `step` work under `jit`, `vmap` and `scan`. docs/guard.md states what is guaranteed.
+`init` and `step` are pure, and work under `jit`, `vmap` and `scan`. docs/guard.md states what is guaranteed.
 """
 
 from collections.abc import Callable
@@ -140,7 +140,11 @@ def _choose(
     wanted: Array,
     seconds: Array,
 ) -> tuple[Array, Array, Array, Array]:
-    """Steer, verify, else stop. Also the least h, whether stopping is in doubt, and whether all is evaded."""
+    """Steer, verify, else stop.
+
+    Returns:
+        The command; the least h; whether even stopping is not verified; whether moving obstacles are evaded.
+    """
     coasting = coasting_of(model, motion)
     paths, speed = stopping_paths(model, motion, coasting, stop), largest(model.max_speed)
     fences: list[Fence] = [barrier.fence(q, paths.center[:, -1], model.times[-1]) for barrier in barriers]
@@ -176,8 +180,8 @@ def _choose(
 def _furthest(check: Callable, stop: Array, target: Array, sent: Array, spare: Array) -> Array:
     """The command furthest from `stop` towards `target` that is found to pass `check`, or else `stop`.
 
-    `check` also gives each row's spare clearance, which is `spare` at `stop`. The search aims for none, so that
-    a command that is held back settles instead of going and stopping by turns.
+    `check` also gives each row's spare clearance, which is `spare` at `stop`. The search aims for none, so
+    that a command that is held back settles instead of going and stopping by turns.
     """
     way = target - stop
     last = total((sent - stop) * way) / total(way**2)
@@ -236,7 +240,7 @@ def _way_out(now: Rows, inside: Array, wanted: Array, slow: Array) -> Array:
 def _watch(
     model: Model, seen: Any, barriers: Any, elapsed: Array, first: Array
 ) -> tuple[Any, Any, Array, Array]:
-    """The smoothed barriers; these with the motion that was seen; whether that adds any; whether one jumped."""
+    """The barriers smoothed, and with the motion seen; whether that is news; whether one jumped."""
     fastest, closed = _FASTEST * jnp.maximum(1, model.bound.speed), -jnp.expm1(-elapsed / _SMOOTHING)
 
     def any_of(test: Any, *trees: Any) -> Array:

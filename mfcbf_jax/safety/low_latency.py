@@ -25,9 +25,10 @@ _PLAIN = frozenset(
     re.findall(
         r"\w+",
         """abs add add_any and atan2 broadcast_in_dim clamp concatenate cond convert_element_type copy cos
-        custom_jvp_call div dot_general dynamic_slice eq exp expm1 gather ge gt integer_pow iota jit le log log1p
-        logistic lt max min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_sum reshape
-        rsqrt scan select_n sign sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack""",
+        custom_jvp_call div dot_general dynamic_slice eq exp expm1 gather ge gt integer_pow iota jit le
+        log log1p logistic lt max min mul ne neg not or pad pow reduce_and reduce_max reduce_min
+        reduce_or reduce_sum reshape rsqrt scan select_n sign sin slice split sqrt square squeeze stack
+        stop_gradient sub tanh transpose unstack""",
     )
 )
 _COMPILED: dict[Hashable, Any] = {}

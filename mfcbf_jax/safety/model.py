@@ -39,9 +39,7 @@ class Model:
 
     period: Any
     hold: Any
-    cushion: (
-        Any  # seconds added to the hold in checking, and once more in steering, so that braking is gentle
-    )
+    cushion: Any  # seconds added to the hold in checking, and again in steering, to brake gently
     horizon: Any
     max_speed: Float[Table, " n"]
     acceleration: Float[Table, " n"]
@@ -52,7 +50,8 @@ class Model:
     braking_step: Any
     coasting: Float[Table, "filters*n n*columns"]  # from x to the path under no further command
     pulses: Float[Table, "brakings n n*runs*columns"]  # from one more command to its own part of the paths
-    # From that command to its faded travel, to its faded velocity, and to the error in interpolating `pulses`.
+    # From that command to its faded travel, to its faded velocity, and to the error in interpolating
+    # `pulses`.
     weights: Float[Table, "brakings 3 runs*vertices"]
     lingering: Float[
         Table, "2 vertices"

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 def packer(tree: Any) -> tuple[np.ndarray, Callable[[Array], Any]]:
     """The tree's numbers, and a function that makes such a tree of other numbers."""
+    structure: Any
     leaves, structure = jax.tree.flatten(tree)
     kinds = [(np.shape(leaf), bool if np.asarray(leaf).dtype == bool else float) for leaf in leaves]
     ends = np.cumsum([np.size(leaf) for leaf in leaves], dtype=int)

@@ -18,8 +18,8 @@ from mfcbf_jax.safety.stopping import Motion, pulse_of, ramp
 
 CLEARANCE = 0.0005  # seconds of travel at full speed: what steering keeps beyond the error bound
 _PUSH = 0.2  # of full speed: the fastest that the robot is moved away from a boundary that stands still
-# What is asked for in turn, until a command is found: shares of the stand-off for sliding, of moving away from
-# what is too near, and of giving way to what comes closer.
+# What is asked for in turn, until a command is found: shares of the stand-off for sliding, of moving away
+# from what is too near, and of giving way to what comes closer.
 _ATTEMPTS = np.array([[1, 1, 1], [0.3, 1, 1], [0, 1, 1], [0, 0, 1], [0, 0, 0.5], [0, 0, 0.2], [0, 0, 0]])
 _AMPLE = 1.5  # times the stand-off that sliding is estimated to need
 _NEARLY = 0.99  # of the top speed along a normal, which leaves the other rows some freedom

@@ -88,7 +88,7 @@ def pulse_of(model: Model, command: Array) -> Share:
 
 
 def stopping_paths(model: Model, motion: Motion, coasting: Share, command: Array) -> Paths:
-    """If `command` is ramped to zero from the next tick; and if it first stands for the hold and the cushion."""
+    """If `command` is ramped to zero from the next tick; and if it first stands for the longest hold."""
 
     def catching_up(share: Share) -> Share:
         return jax.tree.map(lambda x, y: x + y[..., :1, :], share, pulse_of(model, behind))

@@ -35,7 +35,7 @@ class Jog(NamedTuple):
 
 
 def draw_jog(random: np.random.Generator, speed: np.ndarray) -> Jog:
-    """A table, two walls, balls, posts and crates within the arm's reach, and a pose that is clear of them."""
+    """A table, two walls, balls, posts and crates within the arm's reach, and a pose clear of them."""
     angle, reach = random.uniform(0, 2 * np.pi, 3 * _EACH), random.uniform(0.35, 0.9, 3 * _EACH)
     places = np.column_stack(
         [reach * np.cos(angle), reach * np.sin(angle), random.uniform(0.05, 0.9, 3 * _EACH)]

@@ -47,15 +47,16 @@ def with_guard_rehearsal(
     if checked.exact > plan.risk:
         raise NoCertificateError(
             f"Behind the guard, {counted}, which bounds the risk only by {percent(checked.exact)}, not "
-            f"{percent(plan.risk)}. The robot does not answer as its log showed. Check that it is the same robot, "
-            "and record more trials in the poses and with the payload that it has here."
+            f"{percent(plan.risk)}. The robot does not answer as its log showed. Check that it is the same "
+            "robot, and record more trials in the poses and with the payload that it has here."
         )
     statement = (
-        f"With {100 * (1 - plan.delta):.6g}% confidence, the chance that one trial like the rehearsed ones crosses a "
-        f"boundary, or is stopped for leaving the error bound, is at most {percent(checked.exact)} ({counted}) on "
-        f"{'the simulated ' * simulated}robot {robot} behind the guard with hold = {trials.hold:g} s, where a trial is "
-        f"{trials.seconds:.2g} s from rest of driving, jogging, circling or shaking at up to {max(plan.speed):.3g} "
-        f"{data.unit} per joint against a {', a '.join(SHAPES[:-1])} or a {SHAPES[-1]}."
+        f"With {100 * (1 - plan.delta):.6g}% confidence, the chance that one trial like the rehearsed ones "
+        f"crosses a boundary, or is stopped for leaving the error bound, is at most {percent(checked.exact)} "
+        f"({counted}) on {'the simulated ' * simulated}robot {robot} behind the guard with hold = "
+        f"{trials.hold:g} s, where a trial is {trials.seconds:.2g} s from rest of driving, jogging, "
+        f"circling or shaking at up to {max(plan.speed):.3g} {data.unit} per joint against a "
+        f"{', a '.join(SHAPES[:-1])} or a {SHAPES[-1]}."
     )
     record = GuardRehearsal(
         statement=statement,

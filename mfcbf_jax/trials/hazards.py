@@ -94,7 +94,7 @@ def draw_hazard(random: np.random.Generator, pace: Pace) -> Hazard:
     warp = random.integers(3) if shape >= _KEEP_IN else 0
     goal = ahead * (gap + 3 * size) + aside * (center @ aside)
     parts = shape, command, [ahead, aside], center, radius, normals, offsets, warp, goal, table, hold, greed
-    return Hazard(*map(np.asarray, parts), random.uniform(-0.5, 0.5, n))
+    return Hazard._make(map(np.asarray, (*parts, random.uniform(-0.5, 0.5, n))))
 
 
 def mutated(random: np.random.Generator, hazard: Hazard) -> Hazard:

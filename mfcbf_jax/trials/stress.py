@@ -38,7 +38,7 @@ class Verdict(NamedTuple):
 
 
 def filter_designs(certificate: Certificate, guesses: Sequence[float], margin: float) -> dict[str, Gains]:
-    """The paper's margin depends on the arbitrary scale of V, so its α is also tried with the robust margin."""
+    """The paper's margin rests on the arbitrary scale of V, so its α also gets the robust margin."""
     robust = certified_gains(certificate)
     pairs = {f"guess α = {alpha:g}": (alpha, margin) for alpha in guesses}
     if certificate.lyapunov is not None:
@@ -57,26 +57,31 @@ def judge(
     random = np.random.default_rng([seed, 0])
     hazards = [draw_hazard(random, pace) for _ in range(runs)]
     course = race(protection, hazards, pace.seconds)
-    more = search(protection, race, pace, hazards, course.least, searched, np.random.default_rng([seed, 1]))
-    least, gains = float(min(course.least.min(), more.min(initial=np.inf))), isinstance(protection, Gains)
+    more = search(
+        protection, race, pace, hazards, np.asarray(course.least), searched, np.random.default_rng([seed, 1])
+    )
+    least = float(min(course.least.min(), more.min(initial=np.inf)))
+    rest, slowdown, slide = at_a_wall(protection, race, pace, np.random.default_rng([seed, 2]))
+    gains = map(float, protection[:2]) if isinstance(protection, Gains) else (None, None)
     return Verdict(
         name,
         runs,
-        int((~(course.least >= 0)).sum()),
-        max(0.0, -least),
-        len(more),
-        int((~(more >= 0)).sum()),
-        least,
-        int(course.stopped.sum()),
-        *((float(protection[0]), float(protection[1])) if gains else (None, None)),  # type: ignore[index]
-        *at_a_wall(protection, race, pace, np.random.default_rng([seed, 2])),
-    )
+        crossings=int((~(course.least >= 0)).sum()),
+        depth=max(0.0, -least),
+        searched=len(more),
+        found=int((~(more >= 0)).sum()),
+        least=least,
+        stopped=int(course.stopped.sum()),
+        rest=rest,
+        slowdown=slowdown,
+        slide=slide,
+    )._replace(**dict(zip(("alpha", "margin"), gains, strict=True)))  # type: ignore[arg-type]
 
 
 def judge_in_cells(
     name: str, protection: Protection, runs: int, loop: VelocityLoop, seeds: list[int]
 ) -> Verdict:
-    """A whole arm, in metres. Its `rest` is the median closest approach, and its `slide` the mean joint speed."""
+    """A whole arm, in metres. `rest` is its median closest approach, and `slide` its mean joint speed."""
     random = np.random.default_rng(seeds)
     least, stopped, travel = run_jogs(
         loop, protection, [draw_jog(random, protection.max_speed) for _ in range(runs)], seeds[0]

@@ -26,7 +26,16 @@ LEAST_ALPHA = {
     "twin": 2,
     "gentle": 0.264,
 }
-MOST_MARGIN = {"twin": 0.03, "gentle": 0.1}
+MOST_MARGIN = {
+    "loop": 0.002,
+    "slow": 0.015,
+    "delayed": 0.005,
+    "noisy": 0.03,
+    "uneven": 0.2,
+    "ringing": 0.13,
+    "twin": 0.03,
+    "gentle": 0.1,
+}
 
 
 def loop_named(name):
@@ -48,8 +57,8 @@ def test_the_robust_design_never_crosses(name, robust):
     loop = loop_named(name)
     certificate = robust(replace(record_steps(loop, jax.random.key(0)), acceleration=None))
     assert certificate.alpha >= LEAST_ALPHA[name]
-    assert certificate.margin <= MOST_MARGIN.get(name, np.inf)
-    if name in MOST_MARGIN:
+    assert certificate.margin <= MOST_MARGIN[name]
+    if np.isfinite(loop.acceleration):
         assert certificate.ramp_tube.acceleration == pytest.approx(loop.acceleration, rel=0.002)
     else:
         assert certificate.ramp_tube is None

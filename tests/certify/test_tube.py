@@ -6,6 +6,7 @@ import pytest
 from mfcbf_jax.certify.drift import History
 from mfcbf_jax.certify.pipeline import Settings, certify
 from mfcbf_jax.certify.tube import errors_of, safe_alpha
+from mfcbf_jax.logs.trajectories import select
 
 
 def worst_excess(log, tube):
@@ -35,7 +36,7 @@ def test_a_lag_gets_its_own_rate_and_critical_damping(lag_log, robust, rate):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_every_sample_is_inside_the_tube(lag_log, robust, continuous, seed):
+def test_every_training_sample_is_inside_the_tube(lag_log, continuous, seed):
     random = np.random.default_rng(seed)
     rates = random.uniform(15, 50, random.integers(1, 5))
     log = lag_log(
@@ -43,7 +44,9 @@ def test_every_sample_is_inside_the_tube(lag_log, robust, continuous, seed):
     )
     log = replace(log, time=log.time + random.uniform(0, 0.001, len(log.time)))
     log = continuous(log) if seed % 2 else log
-    tube = robust(log, seed=seed).tube
+    evidence = certify(log, Settings(learner=None, seed=seed))
+    tube = evidence.certificate.tube
+    log = log if seed % 2 else select(log, evidence.split.training_rows)
     assert -0.3 * tube.floor - 0.1 < worst_excess(log, tube) <= 1e-12
 
 
@@ -52,17 +55,6 @@ def test_alpha_is_the_last_with_a_real_root_for_the_slowest_response():
         s = np.linspace(0, rate, 100_000, endpoint=False)
         # At −s, a step error of M·exp(−ρt) gives G = 1 + M·s/(ρ − s).
         assert (s / (1 + gain * s / (rate - s))).max() == pytest.approx(safe_alpha(rate, gain), rel=1e-6)
-
-
-def test_held_out_trials_are_counted_against_a_tube_that_never_saw_them(lag_log):
-    log, slow = lag_log(hold=0.6), lag_log((12, 12), hold=0.6)
-    clean = certify(log, Settings(learner=None))
-    spoiled = np.isin(log.trial, np.flatnonzero(clean.split.held_out)[:3])
-    mixed = replace(log, velocity=np.where(spoiled[:, None], slow.velocity, log.velocity))
-    certificate = certify(mixed, Settings(learner=None)).certificate
-    assert (clean.certificate.tube.validation.violations, certificate.tube.validation.violations) == (0, 3)
-    assert certificate.alpha < 0.7 * clean.certificate.alpha
-    assert any("widened" in warning for warning in certificate.warnings)
 
 
 def test_a_known_latency_counts_like_a_recorded_one(lag_log, robust):

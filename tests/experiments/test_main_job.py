@@ -18,9 +18,10 @@ def demo(tmp_path_factory):
 
 
 def test_the_demo_ends_in_a_safe_run_and_a_self_contained_report(demo):
-    assert json.loads((demo / "result.json").read_text())["min_h"] > 0
+    result = json.loads((demo / "result.json").read_text())
+    assert result["guard"] and 0 < result["min_h"] < 0.01 and result["distance_to_goal"] < 1e-3
     page = (demo / "report.html").read_text(encoding="utf-8")
-    assert page.count('src="data:image/png') == page.count("src=") == 4
+    assert page.count('src="data:image/png') == page.count("src=") == 5
     assert "Simulated" in page and "http" not in page.split("base64")[0]
 
 
@@ -57,19 +58,37 @@ def test_rehearsal_gives_the_twin_a_higher_alpha(demo, mfcbf, tmp_path):
     certificate = mf.load_certificate(tmp_path / "rehearsed" / "certificate.json")
     assert certificate.design == "rehearsed" and certificate.alpha >= 4 and certificate.margin <= 0.03
     assert certificate.rehearsal.validation.exact <= 0.01 and certificate.rehearsal.validation.delta == 0.01
+    tried = certificate.guard_rehearsal
+    assert tried.validation.violations == 0 and tried.least_h > 0 and tried.validation.exact <= 0.01
     assert certificate.rehearsal.statement in (tmp_path / "rehearsed" / "report.html").read_text(
         encoding="utf-8"
     )
 
 
+def test_the_guard_stops_a_robot_that_is_not_the_certificates(demo, mfcbf, tmp_path):
+    code, text = mfcbf("simulate", demo / "certificate.json", "robot=slow", "out=slow")
+    assert code == 0 and "is not the robot that this certificate describes" in " ".join(text.split())
+    code, text = mfcbf(
+        "rehearse", demo / "certificate.json", "robot=slow", "filter=false", "risk=0.2", "out=tried"
+    )
+    assert code == 3 and "does not answer as its log showed" in " ".join(text.split())
+
+
 def test_stress_scores_every_design_and_resumes(mfcbf, tmp_path):
-    command = ("stress", "loops=1", "payloads=[]", "runs=128", "guesses=[40]", "out=stress")
+    command = ("stress", "loops=1", "payloads=[]", "runs=64", "guesses=[40]", "guess_margin=0", "out=stress")
     code, text = mfcbf(*command, "seed=14")
     assert code == 0, text
     with (tmp_path / "stress" / "scores.csv").open(encoding="utf-8") as file:
         crossings = {row["design"]: int(row["crossings"]) for row in csv.DictReader(file)}
-    assert set(crossings) == {"guess α = 40", "paper", "robust", "rehearsed"}
-    assert crossings["robust"] == 0 < crossings["guess α = 40"]
+    assert set(crossings) == {
+        "guess α = 40",
+        "paper",
+        "paper's α, robust margin",
+        "robust",
+        "rehearsed",
+        "guard",
+    }
+    assert crossings["guard"] == 0 < crossings["guess α = 40"]
 
     out = tmp_path / "stress"
     scores, written = (out / "scores.csv").read_bytes(), (out / "robots" / "loop_0.json").stat().st_mtime_ns

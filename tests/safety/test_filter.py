@@ -159,7 +159,7 @@ def test_joint_limits_use_each_joints_own_alpha():
     barriers = [mf.joint_limits([-np.inf, -1], [0.1, 0.1]), mf.half_space([1, 1], -0.2)]
     safe = mf.make_filter(barriers, 1.0, joint_alpha=[2, 5])
     assert safe([0, 0], [1, 1])[0] == approx([0.2, 0.5])
-    assert safe([0, 0], [-1, -1])[0] == approx([-0.2, -0.2])
+    assert safe([0, 0], [-1, -1])[0] == approx([-0.1, -0.1])  # a barrier on both joints keeps the common α
 
 
 @pytest.mark.parametrize(

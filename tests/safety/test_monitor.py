@@ -108,3 +108,14 @@ def test_every_tube_is_checked():
     for order in (tubes, tubes[::-1]):
         assert first_stop(TubeMonitor(order, DT), commands, lagged(commands, 5)) is not None
     assert first_stop(TubeMonitor(tubes[1:], DT), commands, lagged(commands, 5)) is None
+
+
+def test_jitter_does_not_hide_a_jam():
+    tube = SimpleNamespace(rate=10, gain=1.0, floor=0.002, acceleration=None)
+    monitor, random, velocity = TubeMonitor([tube], 0.002), np.random.default_rng(0), 0.0
+    for tick in range(1500):
+        command = 0.3 + 0.007 * random.normal()
+        if not monitor.update(0.002 * tick, [command], [velocity * (tick < 1000)]):
+            break
+        velocity += (command - velocity) * (1 - np.exp(-0.02))
+    assert 1000 < tick < 1100

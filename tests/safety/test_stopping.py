@@ -11,7 +11,7 @@ from mfcbf_jax.safety.compiled_guard import guard_model
 @pytest.mark.parametrize("name", ["lag", "twin", "delayed", "uneven", "ringing", "gentle"])
 @pytest.mark.parametrize("hold", [None, 0.2])
 def test_the_boxes_hold_the_whole_path_between_their_vertices(name, hold, certified, drive):
-    """With no error bound, against the plant at every tick, after random commands and in random directions."""
+    """With no error bound, against the plant at every tick, after random commands."""
 
     class Script:
         def reset(self):

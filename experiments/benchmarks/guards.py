@@ -1,0 +1,66 @@
+"""One tick of the guard beside one call of the filter, on the same scenes and the same closed-loop run."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from omegaconf import DictConfig
+
+from mfcbf_jax.arms.clearance import arm_clearance
+from mfcbf_jax.certify.certificate import Certificate
+from mfcbf_jax.certify.pipeline import Settings, learn_certificate
+from mfcbf_jax.experiments.benchmarks.timing import Timing, interleave
+from mfcbf_jax.experiments.benchmarks.whole_arm import HOME, random_cell
+from mfcbf_jax.robot.loop_robot import LoopRobot
+from mfcbf_jax.safety import Status, custom_barrier, joint_limits, make_filter, sphere
+from mfcbf_jax.safety.compiled_guard import make_guard
+from mfcbf_jax.sim.loops import VelocityLoop, make_loop
+from mfcbf_jax.sim.step_log import record_steps
+from mfcbf_jax.trials.cells import ARM
+
+_JOG = 1000  # ticks for which a command is wanted
+
+
+def measure(cfg: DictConfig) -> list[Timing]:
+    rng, loop = np.random.default_rng(cfg.seed), make_loop(6, acceleration=5.8, lag=0.048)
+    certificate = learn_certificate(record_steps(loop, jax.random.key(cfg.seed)), Settings(learner=None))
+    scenes: dict[str, Any] = {"keep-in ball": custom_barrier(lambda q: 0.3 - jnp.linalg.norm(q - HOME))}
+    for count in (20, 200):
+        offsets = rng.normal(size=(count, 6))
+        scenes[f"{count} spheres"] = sphere(
+            HOME + offsets, np.linalg.norm(offsets, axis=1) - rng.uniform(0.1, 0.3, count)
+        )
+    for count in (20, 50, 200, 500):
+        scenes[f"UR5e, {count} obstacles"] = [
+            arm_clearance(ARM, random_cell(rng, count)),
+            joint_limits(ARM.lower, ARM.upper),
+        ]
+    return [
+        row for name, scene in scenes.items() for row in _race(name, scene, certificate, loop, rng, cfg.calls)
+    ]
+
+
+def _race(
+    name: str, scene: Any, certificate: Certificate, loop: VelocityLoop, rng: np.random.Generator, calls: int
+) -> list[Timing]:
+    guard, robot = make_guard(certificate, scene), LoopRobot(loop, HOME)
+    safe = make_filter(scene, certificate.alpha, certificate.margin, certificate.data.speed)
+    inputs, changed = [], 0
+    for index in range(calls):
+        if index % _JOG == 0:
+            wanted = rng.uniform(-0.9, 0.9, 6)
+        inputs.append((robot.read().q, wanted))
+        u, info = guard(*inputs[-1])
+        robot.send(u)
+        changed += info.status != Status.PASSED
+
+    def replay(index: int) -> None:
+        if index == 0:
+            guard.reset()
+        guard(*inputs[index])
+
+    filtered, guarded = interleave(
+        name, {"filter": lambda index: safe(*inputs[index]), "guard": replay}, calls
+    )
+    return [filtered, guarded._replace(note=f"changes {changed / calls:.0%} of the commands")]

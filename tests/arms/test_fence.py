@@ -1,0 +1,54 @@
+"""The guard's lower bound on an arm's clearance, against the true distances along random paths."""
+
+import jax
+import numpy as np
+import pytest
+
+import mfcbf_jax as mf
+from mfcbf_jax.safety.fences import Paths
+from mfcbf_jax.trials.cells import ARM, draw_jog
+
+GANTRY = mf.dh_arm(
+    [0.4, 0.2, 0, 0.1],
+    [0, 0, 0.3, 0.2],
+    [1.57, -1.57, 1.57, 0],
+    radius=0.03,
+    prismatic=[1],
+    lower=-1,
+    upper=1,
+)
+
+
+@jax.jit
+def bound(cell, q, paths):
+    fence = cell.fence(q, 0 * q, 0.0)
+    return fence.least_h, fence.along(paths)[0].min()
+
+
+@pytest.mark.parametrize("arm", [ARM, GANTRY])
+def test_no_point_of_a_path_is_nearer_than_the_bound(arm):
+    random, n, slack = np.random.default_rng(0), arm.joints, []
+    with jax.enable_x64(True):
+        truth = jax.jit(jax.vmap(lambda cell, q: mf.barrier_values(cell, q).min(), (None, 0)))
+        for _ in range(60):
+            jog = draw_jog(random, np.ones(6))
+            cell, q, size = (
+                mf.arm_clearance(arm, jog.cell.obstacles),
+                jog.pose[:n] * (1 if arm is ARM else 0.3),
+                10 ** random.uniform(-2.5, -0.3),
+            )
+            time = np.linspace(0, 1, 16)
+            center = size * (random.normal(size=(n, 1)) * time + random.normal(size=(n, 1)) * time**2 / 2)
+            spread = size * random.uniform(0, 0.1, (n, 16))
+            least_h, low = bound(cell, q, Paths(np.tile(center, 2), np.tile(spread, 2), np.zeros(32)))
+            first, t = 2 * random.integers(7, size=400), random.uniform(size=400)
+            corners = random.choice([-1, 1], (n, 400))
+            weights = (1 - t) ** 2, 2 * t * (1 - t), t**2
+            points = sum(
+                w * (center[:, first + k] + corners * spread[:, first + k]) for k, w in enumerate(weights)
+            )
+            true = np.asarray(truth(cell, q + np.vstack([0 * q, points[:, 1:].T])))
+            if true[0] > 0:
+                assert float(least_h) == pytest.approx(true[0], abs=1e-9)
+                slack.append((true.min() - float(low)) / size)
+    assert len(slack) > 25 and min(slack) > -1e-9 and np.median(slack) < 0.5
