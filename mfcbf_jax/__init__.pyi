@@ -24,6 +24,7 @@ from .robot.interface import Robot as Robot
 from .robot.interface import State as State
 from .robot.mujoco_arm import MujocoArm as MujocoArm
 from .robot.ur.connection import URRobot as URRobot
+from .safety import guard as guard
 from .safety.barriers import barrier_values as barrier_values
 from .safety.barriers import custom_barrier as custom_barrier
 from .safety.barriers import half_space as half_space
@@ -32,4 +33,5 @@ from .safety.barriers import sphere as sphere
 from .safety.command import Status as Status
 from .safety.command import filter_command as filter_command
 from .safety.compiled import make_filter as make_filter
+from .safety.compiled_guard import guard_model as guard_model
 from .safety.compiled_guard import make_guard as make_guard

@@ -79,7 +79,7 @@ def _plan(command: str, overrides: list[str]) -> list[dict[str, str]]:
     if not 1 <= math.prod(sizes) <= MOST_JOBS:
         raise InputError(f"A sweep needs 1 to {MOST_JOBS:,} jobs. Check its lists and ranges.")
     if endless := [key for key, each in last.items() if each.is_sweep_override() and key not in lists]:
-        raise InputError(f"-m sweeps over lists and ranges, and {endless[0]} is neither.")
+        raise InputError(f"{endless[0]} has a sweep type that -m does not take. Give a list or a range.")
     values = (
         each.sweep_string_iterator() if key in lists else [each.get_value_element_as_str()]
         for key, each in last.items()

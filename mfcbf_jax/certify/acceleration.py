@@ -18,6 +18,13 @@ from mfcbf_jax.safety.ramp import ramp_towards
 _CHUNK = 1 << 15  # rows; one size, so one compilation
 _PADDING = 1.15  # on the overshoot, whose worst case is argued and tried, not proved
 _LEAST_RAMPS = 6  # one or two steps can be explained in too many ways
+_LEAD_IN = _CHUNK // 8  # rows before the busiest part of the log, to start it from a known command
+_ROWS, _WINDOWS, _MEMORY = 2500, 24, 5  # of the linear response, which lasts so many time constants
+_OCTAVES = np.arange(-4, 5)  # the accelerations tried first, about speed × rate
+_BRACKET, _TOLERANCE = 0.7, 2e-4  # of the search between them, in the logarithm
+_NOTHING_LEFT, _NEGLIGIBLE = 0.2, 0.003  # a misfit within this share of the noise's, or of the speed
+_CLEARLY, _AT_ALL = 0.7, 0.98  # a shared ramp's misfit over separate ones': without the noise, and with it
+_TICKS_PER_RISE, _TICKS = 80, 1600  # in integrating the overshoot
 
 
 class SeenRamp(NamedTuple):
@@ -58,32 +65,34 @@ def find_ramp(log: Log, shape: TubeShape) -> SeenRamp | None:
     """The ramp that explains at least half of what no linear response does, if there is one."""
     moved = np.cumsum(lengths(changes(log)))
     busiest = int((moved[_CHUNK:] - moved[:-_CHUNK]).argmax()) if len(moved) > _CHUNK else 0
-    busiest -= min(busiest - np.searchsorted(log.segment, log.segment[busiest]), _CHUNK // 8)
+    busiest -= min(busiest - np.searchsorted(log.segment, log.segment[busiest]), _LEAD_IN)
     part = select(log, slice(busiest, busiest + _CHUNK))
-    rows, speed = spread_rows(len(part.time), 2500), np.abs(part.command).max()
-    horizon = (np.log(shape.gain) + 5) / shape.rate
+    rows, speed = spread_rows(len(part.time), _ROWS), np.abs(part.command).max()
+    horizon = (np.log(shape.gain) + _MEMORY) / shape.rate
 
     def misfit(candidate: Log) -> float:
-        return float(np.mean(unexplained(candidate, horizon, rows, 24) ** 2))
+        return float(np.mean(unexplained(candidate, horizon, rows, _WINDOWS) ** 2))
 
     def best(leading_joint: bool) -> tuple[float, float]:
         def at(exponent: float) -> float:
             return misfit(ramped(part, np.exp(exponent), leading_joint))
 
-        grid = np.log(speed * shape.rate) + np.log(2) * np.arange(-4, 5)
+        grid = np.log(speed * shape.rate) + np.log(2) * _OCTAVES
         middle = min(grid, key=at)
-        found = minimize_scalar(at, bounds=(middle - 0.7, middle + 0.7), options={"xatol": 2e-4})
+        found = minimize_scalar(
+            at, bounds=(middle - _BRACKET, middle + _BRACKET), options={"xatol": _TOLERANCE}
+        )
         return found.fun, float(np.exp(found.x))
 
     noise, linear = np.mean(white_noise(part) ** 2), misfit(part)
-    if linear - noise < max(0.2 * noise, (0.003 * speed) ** 2):
+    if linear - noise < max(_NOTHING_LEFT * noise, (_NEGLIGIBLE * speed) ** 2):
         return None
     together = best(True)
     apart = best(False) if len(log.joints) > 1 else (np.inf, np.inf)
     if min(together, apart)[0] - noise > (linear - noise) / 2:
         return None
     # Where joints move one at a time the two kinds look alike, and separate ramps are the worse case.
-    leading = together[0] - noise < 0.7 * (apart[0] - noise) and together[0] < 0.98 * apart[0]
+    leading = together[0] - noise < _CLEARLY * (apart[0] - noise) and together[0] < _AT_ALL * apart[0]
     seen = SeenRamp((together if leading else apart)[1], bool(leading))
     ramps = (np.abs(changes(log)).max(1) > 2 * seen.acceleration * log.period).sum()
     return seen if ramps >= _LEAST_RAMPS else None
@@ -107,12 +116,12 @@ def overshoot(
     """
     lasting = lasting_gap(aside, rivals)
     delay = np.log(shape.gain) / shape.rate + period / 2
-    dt = (max(lasting, approach / 4) / acceleration + delay + 1 / shape.rate) / 80
+    dt = (max(lasting, approach / 4) / acceleration + delay + 1 / shape.rate) / _TICKS_PER_RISE
     late, part = divmod(delay / dt, 1)
     h, least = approach / alphas, np.zeros_like(alphas)
     velocity = ramp = np.full_like(alphas, -approach)
     sent = [ramp] * (int(late) + 2)
-    for tick in range(1600):
+    for tick in range(_TICKS):
         gap = -alphas * (h + velocity * dt / 2) - ramp
         leading = max(lasting, 2 * aside - acceleration * dt * tick / rivals) if aside else np.abs(gap)
         pace = acceleration * dt / np.maximum(leading, acceleration * dt)

@@ -7,6 +7,8 @@ from mfcbf_jax.certify.certificate import Validation
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.lyapunov.bounds import chernoff_bound, exact_bound
 
+_LEAST_RISK = 1e-5
+
 
 def validation(violations: int, trials: int, delta: float) -> Validation:
     return Validation(
@@ -29,7 +31,7 @@ def joint_validation(counts: Sequence[Validation]) -> Validation:
 
 def trials_needed(risk: float, delta: float, violations: int = 0) -> int:
     """The fewest trials in which that many violations still bound the probability by `risk`."""
-    if not (1e-5 <= risk < 1 and 0 < delta < 1):
+    if not (_LEAST_RISK <= risk < 1 and 0 < delta < 1):
         raise InputError("risk must be from 0.00001 to below 1, and confidence between 0 and 1.")
     trials = max(violations + 1, math.floor(math.log(delta) / math.log1p(-risk)))
     while exact_bound(violations, trials, delta) > risk:

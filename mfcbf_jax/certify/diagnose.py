@@ -14,11 +14,41 @@ LEAST_ROWS = 30
 _EXCITED = 0.05  # of the most excited joint's range
 _ABOVE_RIPPLE = 8  # standard deviations; a million Gaussian samples reach 5
 _STUCK = 0.2  # of the joint's speed: more than a dead band or a coarse encoder leaves
+_ROWS_PER_STRETCH = 4  # on average, at least
+_ABOVE_NOISE = 6  # standard deviations that a command must span
+_ROUNDING = 1e-6  # of the largest velocity
+_MOVING_NOISE, _MOVING = 20, 0.05  # a robot moves if it exceeds so many standard deviations, and this speed
+_PERFECT = 1e-5  # of the speed: an error that no real robot stays under
+_COMMANDED = 0.02  # of the speed: a smaller command counts as rest
+_RIPPLE_ROWS, _RIPPLE_SECONDS, _RIPPLE_WINDOWS = 5000, 1.0, 12  # of the response that ripple is left by
+_ROWS_PER_WINDOW = 10
+_DEVIATION = 1.48  # the standard deviation of a Gaussian, over its median size
+_OVER_RIPPLE = 4  # standard deviations, for an error as large as the speed itself
+_NOISY_FLOOR = 3  # times the usual limit on the floor
+_LONG_HOLD = 0.2  # seconds, at least, for a hold to show whether the error grows
+_GROWS = 1.2  # the error late in a hold over that early in it
+_GROWTH_LEVEL, _GROWTH_NOISE = 0.25, 3  # and it ends above this share of the floor's limit, and so much noise
+_STAYS_WHEN_DUE, _STAYS = (
+    0.8,
+    0.9,
+)  # the same ratio, where the tube says that it should have gone, and where not
+_STAYING_HOLDS = 0.1  # the share of holds in which it may stay
+_OFFSET = 1.5  # times the limit on the floor: a mean error that cannot be transients
+_QUIET = 0.05  # of the speed: changes of the command that explain no error
+_PATIENCE, _PATIENT_TICKS, _DEAD_TIMES = (
+    0.1,
+    5,
+    3,
+)  # a reading may stick for so many seconds or ticks, and dead times
+_ONSETS, _LONGEST_DEAD_TIME = 200, 0.5  # that are looked at, and for so many seconds
+_ANSWERED, _PROMPTEST = 0.02, 0.1  # a change by this share of the reading's range; this quantile of the waits
+_ALIKE = 0.6  # a correlation
+_LEAST_GAIN, _MOST_GAIN = 0.2, 2  # beyond these, two columns that are alike differ in unit or sign
 
 
 def excited_joints(log: Log) -> Bool[np.ndarray, " joints"]:
     """The joints whose command asks enough of them to show how they answer."""
-    if len(log.time) < LEAST_ROWS or len(log.time) < 4 * segment_starts(log).sum():
+    if len(log.time) < LEAST_ROWS or len(log.time) < _ROWS_PER_STRETCH * segment_starts(log).sum():
         raise NoCertificateError(
             f"The log is too short: it has {len(log.time)} usable rows in {segment_starts(log).sum()} "
             f"stretches, too few to see the error decay. {RECORD_STEPS}"
@@ -26,11 +56,13 @@ def excited_joints(log: Log) -> Bool[np.ndarray, " joints"]:
     step = np.minimum(np.abs(changes(log)).max(0), np.abs(log.command).max(0))
     asked, noise = np.maximum(np.ptp(log.command, axis=0), step), white_noise(log)
     excited = (
-        (asked > _EXCITED * asked.max()) & (asked > 6 * noise) & (asked > 1e-6 * np.abs(log.velocity).max())
+        (asked > _EXCITED * asked.max())
+        & (asked > _ABOVE_NOISE * noise)
+        & (asked > _ROUNDING * np.abs(log.velocity).max())
     )
     if excited.any():
         return excited
-    if np.abs(log.velocity).max() > max(20 * noise.max(), 0.05):
+    if np.abs(log.velocity).max() > max(_MOVING_NOISE * noise.max(), _MOVING):
         raise NoCertificateError(
             "The robot moves, but its velocity command never changes. Check that the command's columns are "
             f"the right ones and that it ran under velocity control. {RECORD_STEPS}"
@@ -44,7 +76,7 @@ def check_log(log: Log) -> None:
     """Raise if this log, cut down to its excited joints, cannot show a rate."""
     speed, error = np.abs(log.command).max(), np.abs(log.velocity - log.command)
     after_a_tick = np.abs(log.velocity[1:] - log.command[:-1])[~segment_starts(log)[1:]]
-    if (least := min(error[~segment_starts(log)].max(), after_a_tick.max())) < 1e-5 * speed:
+    if (least := min(error[~segment_starts(log)].max(), after_a_tick.max())) < _PERFECT * speed:
         raise NoCertificateError(
             f"Tracking is perfect: the velocity follows the command to within {least:.0e} {log.unit}. This "
             "is probably a simulator, or the same columns read twice, and it says nothing about a real "
@@ -62,18 +94,20 @@ def check_log(log: Log) -> None:
 def above_ripple(log: Log) -> bool:
     """Whether any joint's error stands out from the part of its motion that its command does not explain."""
     speed, peak = np.abs(log.command).max(0), np.abs(log.velocity - log.command).max(0)
-    moving = np.flatnonzero(lengths(log.command) > 0.02 * speed.max())
-    rows = moving[spread_rows(len(moving), 5000)]
-    left = unexplained(log, 1.0, rows, windows=int(np.clip(len(rows) // 10, 2, 12)))
-    ripple = np.minimum(left.std(0), 1.48 * np.median(np.abs(left), axis=0))
-    return bool(((peak > _ABOVE_RIPPLE * ripple) | (peak > np.maximum(speed, 4 * ripple))).any())
+    moving = np.flatnonzero(lengths(log.command) > _COMMANDED * speed.max())
+    rows = moving[spread_rows(len(moving), _RIPPLE_ROWS)]
+    left = unexplained(
+        log, _RIPPLE_SECONDS, rows, windows=int(np.clip(len(rows) // _ROWS_PER_WINDOW, 2, _RIPPLE_WINDOWS))
+    )
+    ripple = np.minimum(left.std(0), _DEVIATION * np.median(np.abs(left), axis=0))
+    return bool(((peak > _ABOVE_RIPPLE * ripple) | (peak > np.maximum(speed, _OVER_RIPPLE * ripple))).any())
 
 
 def most_floor(log: Log) -> float:
     """A tenth of the largest speed; up to three tenths where the sensor's noise alone is that large."""
     speed, noise = lengths(log.command).max(), white_noise(log)
     peak = np.linalg.norm(noise) + noise.max() * np.sqrt(2 * np.log(len(log.time)))
-    return float(np.clip(peak, FLOOR_SHARE * speed, 3 * FLOOR_SHARE * speed))
+    return float(np.clip(peak, FLOOR_SHARE * speed, _NOISY_FLOOR * FLOOR_SHARE * speed))
 
 
 def check_settling(log: Log, shape: TubeShape | None) -> None:
@@ -88,13 +122,13 @@ def check_settling(log: Log, shape: TubeShape | None) -> None:
     )
     noise = np.linalg.norm(white_noise(log))
 
-    longest = seconds >= max(seconds.max(initial=0) / 2, 0.2)
+    longest = seconds >= max(seconds.max(initial=0) / 2, _LONG_HOLD)
     growing = (
         longest
-        & (late > 1.2 * early)
+        & (late > _GROWS * early)
         & (late > middle)
         & (middle > early)
-        & (late > max(level / 4, 3 * noise))
+        & (late > max(_GROWTH_LEVEL * level, _GROWTH_NOISE * noise))
     )
     if growing.any() and growing.sum() >= longest.sum() / 2:
         raise NoCertificateError(
@@ -103,14 +137,16 @@ def check_settling(log: Log, shape: TubeShape | None) -> None:
             "α makes an unstable velocity loop safe: retune it, and record again."
         )
     due = seconds >= (1 + np.log(shape.gain)) / shape.rate if shape else longest
-    staying = (late > level + noise) & np.where(due, late > 0.8 * early, longest & (late > 0.9 * early))
+    staying = (late > level + noise) & np.where(
+        due, late > _STAYS_WHEN_DUE * early, longest & (late > _STAYS * early)
+    )
     offset = float(np.linalg.norm(error.mean(0)))
-    if staying.sum() > (due | longest).sum() / 10:
+    if staying.sum() > (due | longest).sum() * _STAYING_HOLDS:
         found = (
             f"it is still {late[staying].max():.2g} {log.unit} at the end of a held command, first at "
             f"{when(log, stretches[staying][0, 1] - 1)}"
         )
-    elif offset > 1.5 * level and not (due & (late < level)).any():
+    elif offset > _OFFSET * level and not (due & (late < level)).any():
         found = f"it averages {offset:.2g} {log.unit} over the whole log"
     elif shape and shape.rate * np.bincount(log.segment - log.segment.min(), intervals(log)).max() < 1:
         found = "no stretch of the log is long enough to see it decay"
@@ -131,7 +167,7 @@ def no_tube(log: Log, acceleration: float | None = None) -> NoCertificateError:
             "Check that setting, or record again with `mfcbf collect`."
         )
     check_settling(log, None)
-    quiet = np.cumsum(lengths(changes(log))) < 0.05 * np.abs(log.command).max()
+    quiet = np.cumsum(lengths(changes(log))) < _QUIET * np.abs(log.command).max()
     error = lengths(log.velocity - log.command)
     row = int((error * quiet).argmax() if (error * quiet).max() > most_floor(log) else error.argmax())
     return NoCertificateError(
@@ -158,10 +194,10 @@ def _check_feedback(log: Log) -> None:
         runs = np.flatnonzero(first | (np.diff(velocity, prepend=np.inf) != 0))
         far = np.abs(velocity - command) > _STUCK * np.abs(command).max()
         stuck = np.add.reduceat(far * interval, runs)
-        if stuck.max() <= (patience := max(0.1, 5 * log.period)):
+        if stuck.max() <= (patience := max(_PATIENCE, _PATIENT_TICKS * log.period)):
             continue
         onsets = np.flatnonzero(far & (first | ~np.roll(far, 1)))
-        if len(long := runs[stuck > patience + 3 * _dead_time(velocity, onsets, log.period)]):
+        if len(long := runs[stuck > patience + _DEAD_TIMES * _dead_time(velocity, onsets, log.period)]):
             frozen.append((long[0], joint, velocity[long[0]]))
     if frozen:
         row, joint, reading = max(entry for entry in frozen if entry[0] <= min(frozen)[0] + 2)
@@ -174,23 +210,28 @@ def _check_feedback(log: Log) -> None:
 
 def _dead_time(velocity: np.ndarray, onsets: np.ndarray, period: float) -> float:
     """How long the reading usually waits once its command has left it behind, up to half a second."""
-    onsets, ahead = onsets[spread_rows(len(onsets), 200), None], np.arange(max(2, round(0.5 / period)))
-    answered = np.abs(velocity.take(onsets + ahead, mode="clip") - velocity[onsets]) > 0.02 * np.ptp(velocity)
+    onsets, ahead = (
+        onsets[spread_rows(len(onsets), _ONSETS), None],
+        np.arange(max(2, round(_LONGEST_DEAD_TIME / period))),
+    )
+    answered = np.abs(velocity.take(onsets + ahead, mode="clip") - velocity[onsets]) > _ANSWERED * np.ptp(
+        velocity
+    )
     waits = np.where(answered.any(1), answered.argmax(1), len(ahead))
-    return float(np.quantile(waits, 0.1, method="lower") * period) if len(waits) > 1 else 0.1
+    return float(np.quantile(waits, _PROMPTEST, method="lower") * period) if len(waits) > 1 else _PATIENCE
 
 
 def _check_columns(log: Log) -> None:
     error, change = log.velocity - log.command, changes(log) * ~segment_starts(log)[:, None]
-    if np.vdot(error, change) > 0.6 * np.linalg.norm(error) * np.linalg.norm(change):
+    if np.vdot(error, change) > _ALIKE * np.linalg.norm(error) * np.linalg.norm(change):
         raise NoCertificateError(
             "The velocity runs ahead of its command, which no robot can. Check that the two are not swapped, "
             "and that they are on the same clock."
         )
     for joint, command, velocity in zip(log.joints, log.command.T, log.velocity.T, strict=True):
         ratio, fit = velocity @ command / (command @ command), abs(velocity @ command)
-        alike = fit > 0.6 * np.linalg.norm(velocity) * np.linalg.norm(command)
-        if alike and not 0.2 < ratio < 2:
+        alike = fit > _ALIKE * np.linalg.norm(velocity) * np.linalg.norm(command)
+        if alike and not _LEAST_GAIN < ratio < _MOST_GAIN:
             raise NoCertificateError(
                 f"The tracking error never settles: joint {joint}'s velocity is about {ratio:.3g} times its "
                 "command. Check that the two have the same unit and sign, and that the columns belong "

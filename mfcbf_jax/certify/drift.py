@@ -10,6 +10,10 @@ from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.trajectories import changes, intervals, segment_starts
 
 _NOISE_ROWS = 50_000
+_GOLDEN = 0.6180339887
+_MEMORY, _WINDOWS, _SAMPLES = 8, 48, 30_000  # of the common response, which lasts so many time constants
+_FEWEST_TICKS = 4  # in a history
+_MEDIAN_CURVATURE = 0.6745 * np.sqrt(6)  # the median size of unit white noise's second difference
 
 
 class History:
@@ -21,7 +25,7 @@ class History:
 
     def __init__(self, log: Log, horizon: float, windows: int) -> None:
         period, interval = log.period, intervals(log)
-        ticks = np.geomspace(1, max(horizon / period, 4), windows)
+        ticks = np.geomspace(1, max(horizon / period, _FEWEST_TICKS), windows)
         self.ages = np.append(0, np.unique(np.rint(ticks))) * period
         self._log, self._clock = log, np.cumsum(interval)
         self._first = np.maximum.accumulate(np.where(segment_starts(log), np.arange(len(interval)), 0))
@@ -57,9 +61,7 @@ class History:
 def spread_rows(count: int, most: int) -> Int[np.ndarray, " chosen"]:
     """At most `most` rows, spread by the golden ratio so that they cannot fall in step with the trials."""
     return (
-        np.arange(count)
-        if count <= most
-        else np.unique((np.arange(most) * 0.6180339887 % 1 * count).astype(int))
+        np.arange(count) if count <= most else np.unique((np.arange(most) * _GOLDEN % 1 * count).astype(int))
     )
 
 
@@ -76,8 +78,8 @@ def unexplained(
 
 def leftover_travel(log: Log, shape: TubeShape) -> Float[np.ndarray, "rows joints"]:
     """The displacement that one response, common to all joints and never negative, does not explain."""
-    history = History(log, (np.log(shape.gain) + 8) / shape.rate, 48)
-    rows, joints = spread_rows(len(log.time), 30_000 // len(log.joints)), range(len(log.joints))
+    history = History(log, (np.log(shape.gain) + _MEMORY) / shape.rate, _WINDOWS)
+    rows, joints = spread_rows(len(log.time), _SAMPLES // len(log.joints)), range(len(log.joints))
     # With the velocity as a last column, R of the QR factors holds the whole least-squares problem.
     problem = np.vstack([np.column_stack([history.means(j, rows), log.velocity[rows, j]]) for j in joints])
     reduced = np.asarray(np.linalg.qr(problem / np.abs(problem).max(), mode="r"))
@@ -111,4 +113,4 @@ def white_noise(log: Log, among: np.ndarray | None = None) -> Float[np.ndarray, 
     rows = np.arange(len(log.time) - 2) if among is None else np.flatnonzero(among[:-2] & among[2:])
     rows = rows[spread_rows(len(rows), _NOISE_ROWS)]
     curvature = log.velocity[rows] - 2 * log.velocity[rows + 1] + log.velocity[rows + 2]
-    return np.median(np.abs(curvature), axis=0) / (0.6745 * np.sqrt(6))
+    return np.median(np.abs(curvature), axis=0) / _MEDIAN_CURVATURE

@@ -16,6 +16,11 @@ from mfcbf_jax.lyapunov.learner import LearnerSettings, LyapunovFit, learn_lyapu
 
 _MOST_SAMPLES = 1 << 14  # for training; ε is then taken over all of them
 _LEARNER_TRIES = 4
+_HELD = 0.1  # of the largest error: one as large must occur under a held command
+_WINDOWS = 2 ** (np.arange(14) / 2)  # that are tried, in halving times
+# Among windows up to so many times the shortest, the first with this share of the best rate.
+_NEAR, _AS_GOOD = 3, 0.95
+_LEAST_SLACK, _ROUNDING = 1e-9, 1e-12
 
 
 class LyapunovEvidence(NamedTuple):
@@ -37,7 +42,7 @@ def learn_from_log(
     ends = np.minimum(ends, np.searchsorted(split.trajectory, split.trajectory, side="right"))
     size, training = lengths(error), split.training_rows
     peak = size[training & (ends > 0)].max(initial=0)
-    if peak < 0.1 * size.max():
+    if peak < _HELD * size.max():
         return "The command is never held after it changes, so the paper's test has no trajectories."
 
     def pairs(ticks: int, among: np.ndarray) -> np.ndarray:
@@ -52,15 +57,13 @@ def learn_from_log(
         if size[rows].max(initial=0) < peak / 2:
             return -1
         now, after = size[rows] ** 2 - level, size[rows + ticks] ** 2 - level
-        kept = np.clip((after[now > 0] / now[now > 0]).max(initial=0), max(settings.slack, 1e-9), 1)
-        return -np.log(kept) / ticks if (after <= kept * now + 1e-12 * peak**2).all() else 0
+        kept = np.clip((after[now > 0] / now[now > 0]).max(initial=0), max(settings.slack, _LEAST_SLACK), 1)
+        return -np.log(kept) / ticks if (after <= kept * now + _ROUNDING * peak**2).all() else 0
 
     if window is not None:
         candidates = [max(1, round(window / log.period))]
     elif halving := _halving_ticks(size, stretches[training[stretches[:, 0]]], peak):
-        candidates = _windows(
-            halving, {t: passing_rate(t) for t in np.rint(halving * 2 ** (np.arange(14) / 2)).astype(int)}
-        )
+        candidates = _windows(halving, {t: passing_rate(t) for t in np.rint(halving * _WINDOWS).astype(int)})
     else:
         return "No command is held until its error has halved, so the paper's test has no trajectories."
 
@@ -104,8 +107,8 @@ def _windows(halving: int, rates: dict[int, float]) -> list[int]:
     passing = [ticks for ticks in usable if rates[ticks] > 0]
     if not passing:
         return usable[::2]
-    near = [ticks for ticks in passing if ticks <= 3 * passing[0]]
-    wanted = 0.95 * min(2 * np.log(2) / halving, max(rates[ticks] for ticks in near))
+    near = [ticks for ticks in passing if ticks <= _NEAR * passing[0]]
+    wanted = _AS_GOOD * min(2 * np.log(2) / halving, max(rates[ticks] for ticks in near))
     return usable[usable.index(next(ticks for ticks in near if rates[ticks] >= wanted)) :: 2]
 
 

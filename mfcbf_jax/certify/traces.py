@@ -76,7 +76,7 @@ def traces_of(
     `measured` takes the log's positions, and otherwise the sum of its velocity.
     """
     period, parts = log.period, []
-    for stretch, (rows, usable, fresh) in enumerate(_stretches(log, split, held_out, most_samples)):
+    for stretch, (rows, usable, fresh) in enumerate(_stretches(log, split, held_out, most_samples, memory)):
         time, command, velocity = log.time[rows], log.command[rows], log.velocity[rows]
         grid = time[0] + period * np.arange(int((time[-1] - time[0]) / period + 1e-6) + 1)
         spans, zero = np.diff(time)[:, None], np.zeros((1, len(log.joints)))
@@ -125,7 +125,7 @@ def has_positions(log: Log, split: Split) -> bool:
 
 
 def _stretches(
-    log: Log, split: Split, held_out: bool, most_samples: int
+    log: Log, split: Split, held_out: bool, most_samples: int, memory: float
 ) -> Iterator[tuple[slice, np.ndarray, bool]]:
     """Each stretch's rows, which of them count, and whether it starts where a recording does."""
     most_rows, rows = most_samples // len(log.joints), np.arange(len(log.time))
@@ -138,6 +138,10 @@ def _stretches(
         if (every := -(-chosen.sum() // most_rows)) > 1:
             kept = np.unique(split.trajectory[chosen])[::every]
             chosen &= np.isin(split.trajectory, kept)
+        wanted = chosen
+        if split.kind != "trials":  # with the commands that lead up to each part
+            counts = np.append(0, np.cumsum(chosen))
+            chosen = counts[(rows + int(memory / log.period) + 2).clip(max=len(rows))] > counts[:-1]
     first = segment_starts(log)
     edges = np.append(np.flatnonzero(first | np.diff(chosen, prepend=False)), len(rows))
     for start, end in pairwise(edges):

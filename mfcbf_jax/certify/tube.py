@@ -22,6 +22,12 @@ FLOOR_SHARE = 0.1  # of the largest speed: the most error that may stay, and the
 BLOCK = 1 << 15  # rows worked on at once, so that a long log's temporaries stay in the processor's cache
 _LEAST_FLOOR = 0.001
 _MOST_GAIN = 1000.0
+_FLOORS, _LEAST_SPAN = 48, 10  # floors that are tried, and the least ratio of the largest to the smallest
+_RATE_STEP, _RATES = 0.6, 20  # the first search for the rate; three more each take a quarter of the step
+_BINS = 1000  # for each factor e of the error
+_TINY = 1e-100
+_WORST_OF = 10  # trajectories: one in so many is among the worst
+_LEAST_WIDENING, _USUAL_WIDENING, _MOST_WIDENING = 0.01, 0.05, 0.3
 
 
 class TubeShape(NamedTuple):
@@ -97,8 +103,8 @@ def fit_tube(
 
 def _cheapest(errors: Errors, most_floor: float, slowness: float, inner: TubeShape) -> TubeShape | None:
     """The best tube that contains both the samples and `inner`."""
-    least_floor = max(inner.floor, min(_LEAST_FLOOR * errors.speed, most_floor / 10))
-    floors = np.geomspace(least_floor, most_floor, 48)
+    least_floor = max(inner.floor, min(_LEAST_FLOOR * errors.speed, most_floor / _LEAST_SPAN))
+    floors = np.geomspace(least_floor, most_floor, _FLOORS)
     gains_at = _least_gains(errors, floors)
 
     def cost(rate: float, gain: float | np.ndarray, floor: float | np.ndarray) -> np.ndarray:
@@ -114,8 +120,8 @@ def _cheapest(errors: Errors, most_floor: float, slowness: float, inner: TubeSha
     # Samples cannot show a rate above their own.
     fastest = min(inner.rate, 1 / np.median(errors.interval))
     best = best_at(fastest)
-    finer = [step ** np.arange(-3, 4) for step in (0.6**0.25, 0.6**0.0625, 0.6**0.015625)]
-    for factors in (0.6 ** np.arange(20), *finer):
+    finer = [step ** np.arange(-3, 4) for step in (_RATE_STEP ** (0.25**level) for level in (1, 2, 3))]
+    for factors in (_RATE_STEP ** np.arange(_RATES), *finer):
         rates = best[1].rate * factors
         for rate in rates[rates <= fastest]:
             if cost(rate, inner.gain, least_floor) <= best[0]:  # else it loses, whatever the samples say
@@ -130,12 +136,14 @@ def _least_gains(errors: Errors, floors: np.ndarray) -> Callable[[float], np.nda
         return lambda _: np.ones_like(floors)
     order = above[np.argsort(-errors.size[above])]
     # Among errors within 0.1% of each other, only the least b matters.
-    bins = np.flatnonzero(np.diff(np.floor(1000 * np.log(errors.size[order] / errors.speed)), prepend=np.inf))
+    bins = np.flatnonzero(
+        np.diff(np.floor(_BINS * np.log(errors.size[order] / errors.speed)), prepend=np.inf)
+    )
     excess = errors.size[order[bins]] - floors[:, None]
 
     def gains(rate: float) -> np.ndarray:
         least = np.minimum.reduceat(errors.budget(rate)[order], bins)
-        return (excess / np.maximum(least, 1e-100)).max(1)
+        return (excess / np.maximum(least, _TINY)).max(1)
 
     return gains
 
@@ -145,8 +153,10 @@ def _widened(shape: TubeShape, size: np.ndarray, budget: np.ndarray, trajectory:
 
     def extended(value: float, needs: np.ndarray) -> float:
         worst = np.sort(worst_per_trajectory(needs, trajectory))[::-1]
-        spread = worst[0] - worst[len(worst) // 10] if len(worst) >= 10 else 0.05 * value
-        return float(value + np.clip(spread, 0.01 * value, 0.3 * value))
+        spread = (
+            worst[0] - worst[len(worst) // _WORST_OF] if len(worst) >= _WORST_OF else _USUAL_WIDENING * value
+        )
+        return float(value + np.clip(spread, _LEAST_WIDENING * value, _MOST_WIDENING * value))
 
-    gain = extended(shape.gain, (size - shape.floor) / np.maximum(budget, 1e-100))
+    gain = extended(shape.gain, (size - shape.floor) / np.maximum(budget, _TINY))
     return TubeShape(shape.rate, gain, extended(shape.floor, size - shape.gain * budget))

@@ -94,7 +94,8 @@ def usage(certificate: Certificate) -> Section:
 def _response(certificate: Certificate) -> str:
     response, data = certificate.response, certificate.data
     assert response is not None
-    text = f"lag {response_lag(response, 1 / data.rate_hz):.3g} s, ramp {min(response.acceleration):.3g} {data.unit}²"
+    lag = response_lag(response, 1 / data.rate_hz)
+    text = f"lag {lag:.3g} s, ramp {min(response.acceleration):.3g} {data.unit}²"
     if response.held_out_error is None:
         return text
     return f"{text}; held out, it misses by {response.held_out_error:.2g} {data.distance_unit}"

@@ -1,5 +1,6 @@
-"""Barriers and the filter."""
+"""Barriers, the filter and the guard."""
 
+from mfcbf_jax.safety import guard
 from mfcbf_jax.safety.barriers import (
     Barrier,
     barrier_values,
@@ -19,6 +20,7 @@ __all__ = [
     "barrier_values",
     "custom_barrier",
     "filter_command",
+    "guard",
     "half_space",
     "joint_limits",
     "make_filter",

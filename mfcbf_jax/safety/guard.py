@@ -3,7 +3,6 @@
 `init` and `step` are pure, and work under `jit`, `vmap` and `scan`. docs/guard.md states what is guaranteed.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,20 +15,20 @@ from mfcbf_jax.safety.barriers import Barrier, Barriers, as_tuple
 from mfcbf_jax.safety.command import Status
 from mfcbf_jax.safety.fences import FAR, Fence, lowest_along
 from mfcbf_jax.safety.folds import every, largest, root, smallest, total
+from mfcbf_jax.safety.holding_back import furthest
 from mfcbf_jax.safety.model import Model
 from mfcbf_jax.safety.rows import Rows, joined
 from mfcbf_jax.safety.steering import CLEARANCE, steer
 from mfcbf_jax.safety.stopping import Motion, advance, at_rest, coasting_of, ramp, stopping_paths
 from mfcbf_jax.safety.tracking import Predictions, no_predictions, track
+from mfcbf_jax.safety.watching import watch
 
-_TRIES = 5  # commands that are checked before the robot is stopped
-_RETREAT = 0.4  # of the secant, after a failure
 _ROUNDING = 1e-9
 _SLOW = 0.2  # of full speed: the most at which the robot leaves a place that it should not be in
 _AWAY = 0.25  # it is leaving if this share of its joints' effect on h is left once they have cancelled
+_RESTING = 1e-3  # of full speed, for the commands of late
 _AT_REST = 0.2  # of full speed: a measured velocity above it is no noise
-_SMOOTHING = 0.05  # seconds over which an obstacle's speed is estimated
-_FASTEST = 5.0  # a barrier's number that changes faster than this, or this many full speeds, has jumped
+_INSIDE = 1.1  # times the floor, so that no place is neither inside nor clear
 
 
 class GuardState(NamedTuple):
@@ -50,18 +49,6 @@ class GuardInfo(NamedTuple):
     status: Any
     error_share: Any  # the prediction's error over its bound; above 1 the guard stops
     unannounced: Any  # a barrier is moving that gives no velocity
-
-
-class _Bracket(NamedTuple):
-    share: Array  # of the way from the stop to the target: the next to try
-    best: Array  # the largest that has passed
-    low: Array
-    low_spare: Array
-    high: Array
-    high_spare: Array
-    tries: Array
-    resumed: Array  # `share` is the last tick's command
-    done: Array
 
 
 def init(model: Model, barriers: Barriers) -> GuardState:
@@ -110,7 +97,7 @@ def step(
         off_track |= first & ~every(~(jnp.abs(jnp.asarray(velocity, float)) > _AT_REST * model.bound.speed))
     moving = largest(jnp.abs(state.sent)) > 0
     late = moving & (state.late | (elapsed > 1.001 * model.hold))
-    seen, listed, unannounced, jumped = _watch(model, state.seen, listed, elapsed, first)
+    seen, listed, unannounced, jumped = watch(model, state.seen, listed, elapsed, first)
 
     seconds = jnp.minimum(elapsed, model.hold)
     stop = ramp(model, state.sent, jnp.zeros_like(q), seconds)
@@ -155,7 +142,9 @@ def _choose(
     stopped, lowest = lowest_along(fences, paths, model.times >= model.bound.fading)
 
     # Stopping is no refuge inside the bound's floor, or from what comes closer. There the robot must leave.
-    inside = now.h < total(jnp.abs(now.gradient) * model.bound.floor[:, None])
+    inside = now.h < _INSIDE * total(jnp.abs(now.gradient) * model.bound.floor[:, None])
+    resting = largest(total(motion.faded[:2])) < _RESTING * speed
+    inside |= resting & (stopped < 0) & (now.rate >= 0) & ~every(now.gradient == 0)
     chased, trapped = (now.rate < 0) & (stopped < 0), ~every(~inside)
     wanted = jnp.where(trapped, _way_out(now, inside, wanted, _SLOW * speed), wanted)
     target, escapes = wanted, every(~chased)
@@ -172,62 +161,9 @@ def _choose(
         excused = leaves | (chased & (away >= jnp.minimum(stopping, -now.rate)))
         return every((low >= 0) | excused), jnp.where(excused, jnp.maximum(low, kept), low) - kept
 
-    command = _furthest(check, stop, target, sent, stopped - kept)
+    command = furthest(check, stop, target, sent, stopped - kept)
     h_min = jnp.where(every(jnp.abs(stopped) <= 2 * FAR), h_min, jnp.nan)
     return command, h_min, ~every(stopped >= 0), escapes
-
-
-def _furthest(check: Callable, stop: Array, target: Array, sent: Array, spare: Array) -> Array:
-    """The command furthest from `stop` towards `target` that is found to pass `check`, or else `stop`.
-
-    `check` also gives each row's spare clearance, which is `spare` at `stop`. The search aims for none, so
-    that a command that is held back settles instead of going and stopping by turns.
-    """
-    way = target - stop
-    last = total((sent - stop) * way) / total(way**2)
-
-    def attempt(search: _Bracket) -> _Bracket:
-        passed, spare = check(jnp.where(search.share == 1, target, stop + search.share * way))
-        ample = passed & every(spare >= 0)
-        best = jnp.where(
-            passed & (ample | (search.tries > 0)), jnp.maximum(search.share, search.best), search.best
-        )
-        low, low_spare = (
-            jnp.where(ample, new, old) for new, old in ((search.share, search.low), (spare, search.low_spare))
-        )
-        high, high_spare = (
-            jnp.where(ample, old, new)
-            for new, old in ((search.share, search.high), (spare, search.high_spare))
-        )
-        secant = smallest(
-            jnp.where(high_spare < 0, low_spare.clip(min=0) / (low_spare.clip(min=0) - high_spare), 1)
-        )
-        # The bound is concave, so a secant from the stop overshoots. The last command is a better start.
-        share = low + (high - low) * secant * jnp.where(ample | passed | (search.tries == 0), 1, _RETREAT)
-        resumes = (search.tries == 0) & (last > 0) & (last < 1)
-        done = (
-            (passed & (search.tries > 0) & ~(ample & search.resumed))
-            | (best == 1)
-            | (~resumes & (share <= low))
-        )
-        return _Bracket(
-            jnp.where(resumes, last, share),
-            best,
-            low,
-            low_spare,
-            high,
-            high_spare,
-            search.tries + 1,
-            resumes,
-            done,
-        )
-
-    one = jnp.ones_like(last)
-    start = _Bracket(
-        one, 0 * one, 0 * one, spare, one, spare, jnp.int32(0), jnp.array(False), every(way == 0)
-    )
-    best = jax.lax.while_loop(lambda search: ~search.done & (search.tries < _TRIES), attempt, start).best
-    return jnp.where(best == 1, target, stop + best * way)
 
 
 def _way_out(now: Rows, inside: Array, wanted: Array, slow: Array) -> Array:
@@ -235,32 +171,3 @@ def _way_out(now: Rows, inside: Array, wanted: Array, slow: Array) -> Array:
     effects = now.gradient * wanted[:, None]
     leaves = every(~inside | (total(effects) >= _AWAY * total(jnp.abs(effects))))
     return jnp.where(leaves, wanted / jnp.maximum(1, root(total(wanted**2)) / slow), 0)
-
-
-def _watch(
-    model: Model, seen: Any, barriers: Any, elapsed: Array, first: Array
-) -> tuple[Any, Any, Array, Array]:
-    """The barriers smoothed, and with the motion seen; whether that is news; whether one jumped."""
-    fastest, closed = _FASTEST * jnp.maximum(1, model.bound.speed), -jnp.expm1(-elapsed / _SMOOTHING)
-
-    def any_of(test: Any, *trees: Any) -> Array:
-        flags = [jnp.ravel(flag) for flag in jax.tree.leaves(jax.tree.map(test, *trees))]
-        return jnp.concatenate([jnp.zeros(1, bool), *flags]).any()
-
-    def changed() -> tuple[Any, Any, Array, Array]:
-        gaps = jax.tree.map(lambda new, old: jnp.where(new == old, 0, new - old), barriers, seen)
-        limit = jnp.where(first, 0, fastest * (_SMOOTHING + elapsed))
-        steady = jax.tree.map(lambda gap: jnp.where((abs(gap) <= limit) & (abs(gap) > 1e-7), gap, 0), gaps)
-        rates = jax.tree.map(lambda gap: gap * closed / jnp.maximum(elapsed, 1e-9), steady)
-        moving, before = (
-            tuple(barrier.seen_moving(rate) for barrier, rate in zip(listed, rates, strict=True))
-            for listed in (barriers, seen)
-        )
-        # An obstacle that has just stopped gave its velocity for the last of its way.
-        unannounced = any_of(jnp.not_equal, moving, barriers) & any_of(jnp.not_equal, before, seen)
-        smoothed = jax.tree.map(lambda new, gap: new - unannounced * (1 - closed) * gap, barriers, steady)
-        jumped = any_of(lambda gap: ~(abs(gap) <= limit), gaps) & ~first
-        return smoothed, moving, unannounced, jumped
-
-    no = jnp.array(False)
-    return jax.lax.cond(any_of(jnp.not_equal, barriers, seen), changed, lambda: (seen, barriers, no, no))

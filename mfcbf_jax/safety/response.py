@@ -88,7 +88,7 @@ def response_lag(response: Any, period: float) -> float:
 
 
 def speeds_of(bound: ErrorBound, command: Numbers) -> Any:
-    """A command's positive and negative parts, and of each the part that may be lost: stacked in that order."""
+    """A command's positive and negative parts, and of each the part that may be lost, stacked."""
     xp = namespace(command, bound.creep)
     signed = xp.maximum(xp.stack([command, -command]), 0)
     return xp.concatenate([signed, xp.minimum(signed, bound.creep)])
@@ -101,7 +101,7 @@ def error_bounds(
 
     Args:
         predicted: The predicted displacement over the window, of shape (n, windows).
-        travels: The integrals over the window of the four `speeds_of` the command, faded over `bound.fading`.
+        travels: The integrals over the window of the four `speeds_of` the command, once faded.
         before: The faded positive and negative speeds at the window's start.
         after: The faded velocity at its end.
     """

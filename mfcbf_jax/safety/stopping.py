@@ -69,7 +69,9 @@ def coasting_of(model: Model, motion: Motion) -> Share:
     """The share of the commands so far, which is the same in both runs."""
     columns = (motion.memory.ravel() @ model.coasting).reshape(len(motion.followed), 1, -1)
     faded, (travel, left) = motion.faded[..., None, None], model.lingering
-    return Share(columns, faded * travel, (faded[0] - faded[1]) * left, jnp.zeros((1, VERTICES)))
+    return Share(
+        columns, faded * travel, (faded[0] - faded[1]) * left, jnp.zeros((1, VERTICES), columns.dtype)
+    )
 
 
 def pulse_of(model: Model, command: Array) -> Share:

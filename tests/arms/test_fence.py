@@ -33,7 +33,7 @@ def test_no_point_of_a_path_is_nearer_than_the_bound(arm):
         for _ in range(60):
             jog = draw_jog(random, np.ones(6))
             cell, q, size = (
-                mf.arm_clearance(arm, jog.cell.obstacles),
+                mf.arm_clearance(arm, jog.cell.obstacles, self_collision=arm is ARM),
                 jog.pose[:n] * (1 if arm is ARM else 0.3),
                 10 ** random.uniform(-2.5, -0.3),
             )

@@ -16,6 +16,6 @@ from mfcbf_jax.trials.stress import judge_in_cells
 def test_jogging_behind_the_guard_comes_close_and_touches_nothing(settings):
     loop = make_loop(6, **settings)
     certificate = mf.learn_certificate(record_steps(loop, jax.random.key(0), 30), mf.Settings(learner=None))
-    verdict = judge_in_cells("guard", guard_model(certificate), 8, in_common_shape(loop, 4), [1])
+    verdict = judge_in_cells("guard", guard_model(certificate), 5, in_common_shape(loop, 4), [1])
     assert verdict.least > 0 and verdict.rest < 0.008 and verdict.stopped == 0
     assert verdict.slide > 0.3 * np.mean(certificate.data.speed)

@@ -39,7 +39,7 @@ def test_delay_and_lags_are_recovered_from_a_noisy_velocity(lag_log, robust):
 )
 def test_the_guard_is_ramped_within_limits_that_the_log_does_not_state(settings, limits, robust):
     response = robust(record_steps(make_loop(2, lag=0.05, **settings), jax.random.key(0))).response
-    assert (0.85 < np.array(response.acceleration) / limits).all() and (
+    assert (np.array(response.acceleration) / limits > 0.85).all() and (
         np.array(response.acceleration) < limits
     ).all()
     assert response.held_out_error < 0.003

@@ -230,3 +230,8 @@ def test_a_robot_that_starts_in_motion_is_refused(certified):
 def test_bad_options_are_named(options, named, certified):
     with pytest.raises(mf.InputError, match=named):
         mf.make_guard(certified("twin"), walls(1), **options)
+
+
+def test_a_barrier_with_a_timid_lipschitz_constant_can_be_left(certified, drive):
+    guard = mf.make_guard(certified("lag"), mf.custom_barrier(lambda q: 0.002 - q[0], lipschitz=3))
+    assert drive(guard, "lag", [-0.9, 0], 3).q[-1, 0] < -0.3
