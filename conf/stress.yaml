@@ -1,12 +1,12 @@
-loops: 90             # random velocity loops
+loops: 60             # random velocity loops
 payloads: [0, 2.5, 5] # kg, for the MuJoCo arm; [] leaves it out
 xarm: null            # PyBullet's xArm; null: unless payloads is empty
 cells: null           # runs of a whole UR5e in clutter on each of three loops; null: 334, or 0 if payloads is empty
 speed: 1.0            # rad/s
 steps: 60             # trials in each robot's step log
-runs: 1200            # closed-loop runs of the guard on each loop
+runs: 1680            # closed-loop runs of the guard on each loop
 search: 48            # further runs, bred from those that came closest
-peer_runs: 64         # the first so many of the guard's runs, for the other designs
+peer_runs: 48         # the first so many of the guard's runs, for the other designs
 arm_runs: 40          # of each design on an arm, which runs one at a time
 guesses: [2, 10]      # values of α to try
 guess_margin: 0.05    # rad

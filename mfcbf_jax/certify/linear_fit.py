@@ -48,12 +48,9 @@ def misfit(traces: Traces, scale: float, lag: float) -> Float[np.ndarray, " n"]:
     """The mean square that a response leaves on each joint, over windows that suit this `lag`."""
     problem = _problem(traces, scale, lag)
     everything = problem.inputs.reshape(-1, problem.behind.shape[1])
-    coupled = everything.shape[1] > _WINDOWS_PER_WEIGHT * len(everything)
-    if coupled:
-        return problem.unseen_misfit(everything, problem.behind.T)
-    return np.array(
-        [problem.unseen_misfit(x, y) for x, y in zip(problem.inputs, problem.behind, strict=True)]
-    )
+    coupled = len(problem.inputs) > 1 and everything.shape[1] > _WINDOWS_PER_WEIGHT * len(everything)
+    own = np.array([problem.unseen_misfit(x, y) for x, y in zip(problem.inputs, problem.behind, strict=True)])
+    return np.minimum(own, problem.unseen_misfit(everything, problem.behind.T)) if coupled else own
 
 
 def fit_linear(traces: Traces, scale: float, lag: float) -> LinearPart:

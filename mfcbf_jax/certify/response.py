@@ -21,6 +21,7 @@ _MEMORY = 5  # lags
 _FADINGS = (1, 1.4, 2, 3)  # lags
 _LEAST_HORIZON = 0.4  # seconds
 _WITHIN = 0.95  # of a limit that was only fitted: the guard keeps clear of it
+_FEWEST_TICKS, _SHARPEST = 5, 0.024  # to reach full speed: so many ticks, up to so many seconds
 _LEAST_WINDOWS = 20
 _GAINS = (0.5, 1.5)  # a steady gain outside these is a poor fit, or no velocity loop
 
@@ -50,6 +51,8 @@ def learn_response(
     acceleration = np.minimum(
         np.minimum(_WITHIN * limits.own, limits.shared), _largest_change(training) / period
     )
+    # Steps say nothing of a command that flips at every tick, which a late packet turns into another command.
+    acceleration = np.minimum(acceleration, speed / np.clip(_SHARPEST, period, _FEWEST_TICKS * period))
     training = limited(training, limits)
     part = fit_linear(training, scale, lag)
     if not (_GAINS[0] < (gains := part.gain.diagonal()).min() and gains.max() < _GAINS[1]):

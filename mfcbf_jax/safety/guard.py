@@ -151,7 +151,12 @@ def _choose(
     if model.steer:
         target, escapes = steer(model, lowest, motion, sent, stop, wanted, seconds)
     target = ramp(model, sent, target, seconds)
-    kept = jnp.minimum(stopped, CLEARANCE / 2 * speed * root(total(lowest.gradient**2))).clip(min=0)
+    # What holding back leaves spare. A robot with less than that must spend some of it to get away.
+    kept = CLEARANCE / 2 * speed * root(total(lowest.gradient**2))
+    departs = total(now.gradient * target[:, None]) > 0
+    kept = jnp.where(
+        stopped < 2 * kept, jnp.where(departs, stopped / 2, jnp.minimum(stopped, kept)), kept
+    ).clip(min=0)
 
     def check(command: Array) -> tuple[Array, Array]:
         low, _ = lowest_along(fences, stopping_paths(model, motion, coasting, command))

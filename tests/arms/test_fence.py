@@ -14,9 +14,9 @@ GANTRY = mf.dh_arm(
     [1.57, -1.57, 1.57, 0],
     radius=0.03,
     prismatic=[1],
-    lower=-1,
-    upper=1,
-)
+    lower=0,
+    upper=0.3,
+).mounted([0, 0, 0.1])
 
 
 @jax.jit
