@@ -79,6 +79,7 @@ class Response(_Record):
     gain: tuple[tuple[float, ...], ...]
     pending: tuple[tuple[tuple[float, ...], ...], ...]
     acceleration: tuple[Positive, ...]  # the guard ramps no joint's command faster
+    limit: tuple[Positive, ...]  # the robot's own ramp, which the jump after a late tick meets
     horizon: Positive  # the longest window, in seconds, on which the bound was tried
     bound: Bound
     from_positions: bool  # or else from the sum of the velocity
@@ -89,6 +90,7 @@ class Response(_Record):
     def _shapes_agree(self) -> Self:
         n, bound = len(self.acceleration), self.bound
         shapes: dict[str, tuple[Any, tuple[int, ...]]] = {
+            "limit": (self.limit, (n,)),
             "gain": (self.gain, (n, n)),
             "pending": (self.pending, (len(self.time_constants), n, n)),
             "bound.floor": (bound.floor, (n,)),

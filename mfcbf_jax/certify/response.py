@@ -21,6 +21,7 @@ _MEMORY = 5  # lags
 _FADINGS = (1, 1.4, 2, 3)  # lags
 _LEAST_HORIZON = 0.4  # seconds
 _WITHIN = 0.95  # of a limit that was only fitted: the guard keeps clear of it
+_NO_LIMIT = 4  # full speeds in a tick
 _FEWEST_TICKS, _SHARPEST = 5, 0.024  # to reach full speed: so many ticks, up to so many seconds
 _LEAST_WINDOWS = 20
 _GAINS = (0.5, 1.5)  # a steady gain outside these is a poor fit, or no velocity loop
@@ -48,9 +49,8 @@ def learn_response(
         return "No unbroken stretch of the log outlasts the robot's lag."
     speed = float(np.abs(log.command).max())
     limits, scale, doubt = search_limits(training, shared_ramp, lag, speed)
-    acceleration = np.minimum(
-        np.minimum(_WITHIN * limits.own, limits.shared), _largest_change(training) / period
-    )
+    limit = np.minimum(_WITHIN * limits.own, limits.shared).clip(max=_NO_LIMIT * speed / period)
+    acceleration = np.minimum(limit, _largest_change(training) / period)
     # Steps say nothing of a command that flips at every tick, which a late packet turns into another command.
     acceleration = np.minimum(acceleration, speed / np.clip(_SHARPEST, period, _FEWEST_TICKS * period))
     training = limited(training, limits)
@@ -87,6 +87,7 @@ def learn_response(
     response = Response(
         **{name: array.tolist() for name, array in part._asdict().items()},
         acceleration=acceleration.tolist(),
+        limit=limit.tolist(),
         horizon=float(min(horizon, period * windows.ticks.max())),
         bound=Bound(**{name: np.asarray(value).tolist() for name, value in bound._asdict().items()}),
         from_positions=measured,

@@ -42,7 +42,8 @@ class Model:
     cushion: Any  # seconds added to the hold in checking, and again in steering, to brake gently
     horizon: Any
     max_speed: Float[Table, " n"]
-    acceleration: Float[Table, " n"]
+    acceleration: Float[Table, " n"]  # the guard's
+    limit: Float[Table, " n"]  # the robot's own
     bound: ErrorBound
     transition: Float[Table, "filters filters+1"]  # from (x, r) to the change of x in a period
     gain: Float[Table, "n n"]  # transposed
@@ -105,6 +106,7 @@ def make_model(
         horizon=response.horizon,
         max_speed=max_speed,
         acceleration=acceleration,
+        limit=np.array(response.limit)[columns],
         bound=bound,
         transition=np.column_stack([transition - np.eye(len(drive)), drive]),
         gain=gain.T,

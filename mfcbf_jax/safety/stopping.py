@@ -28,12 +28,11 @@ def at_rest(model: Model) -> Motion:
     return Motion(jnp.zeros(n), jnp.zeros((len(model.transition), n)), jnp.zeros((4, n)))
 
 
-def ramp(model: Model, now: Array, target: Array, seconds: Any) -> Array:
-    """Along a straight line, with no joint beyond its own acceleration."""
-    moved = ramp_towards(now / model.acceleration, target / model.acceleration, seconds)
-    return jnp.where(
-        largest(jnp.abs(target - now) / model.acceleration) <= seconds, target, moved * model.acceleration
-    )
+def ramp(model: Model, now: Array, target: Array, seconds: Any, own: bool = False) -> Array:
+    """Along a straight line, with no joint beyond the guard's acceleration, or the robot's `own`."""
+    most = model.limit if own else model.acceleration
+    moved = ramp_towards(now / most, target / most, seconds)
+    return jnp.where(largest(jnp.abs(target - now) / most) <= seconds, target, moved * most)
 
 
 def advance(
@@ -46,7 +45,7 @@ def advance(
 
     def tick(_: Array, carry: tuple[Motion, Array]) -> tuple[Motion, Array]:
         (followed, memory, faded), travels = carry
-        followed = ramp(model, followed, command, dt)
+        followed = ramp(model, followed, command, dt, own=True)
         change = model.transition @ jnp.vstack([memory, followed]) * (dt / model.period)
         moved = dt * total(model.gain * followed[:, None]) - change.ravel() @ model.pending
         asked = speeds_of(model.bound, followed)
@@ -97,7 +96,7 @@ def stopping_paths(model: Model, motion: Motion, coasting: Share, command: Array
 
     share = jax.tree.map(jnp.add, coasting, pulse_of(model, command))
     # After a late tick the robot's own ramp has some way to go.
-    behind = ramp(model, motion.followed, command, 1.001 * model.period) - command
+    behind = ramp(model, motion.followed, command, 1.001 * model.period, own=True) - command
     share = jax.lax.cond(largest(jnp.abs(behind)) > 0, catching_up, lambda share: share, share)
 
     misses = jnp.abs(share.columns[..., VERTICES:]).reshape(len(command), 2, -1, 2)
