@@ -1,6 +1,7 @@
+command: null         # position: the robot takes target positions; velocity; null: as the names say
 # Which columns to read, where their names do not say: numbers from 0 (3, 1:7, [1,4]), names, or 'vel_*'.
 columns:
-  time: null          # or two: [the command's,the velocity's]
+  time: null          # or two: [seconds,nanoseconds] or [the command's,the velocity's]
   command: null
   velocity: null
   position: null
@@ -8,10 +9,12 @@ columns:
 units:                # where the names do not say
   time: null          # s, ms, us or ns
   velocity: null      # rad/s, deg/s, rpm, m/s or mm/s
-  command: null       # if it differs from the velocity's
+  position: null      # rad, deg, m or mm; or the radians in one unit, for all joints or for each
+  command: null       # if it differs from the measurement's
 topics:               # in a ROS bag
   command: null
   velocity: null
+  position: null
 sheet: null           # of a workbook; null: each that holds a log
 join: false           # lay the files side by side and number their columns on
 joints: null          # only these joints, by number or name: [3,5]

@@ -87,7 +87,9 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     count = max(*joints, *certificate.joints) + 1
     pose = None if relative else _pose(cfg, count, joints, scenario.start)
     with connect(cfg, prepare, count, pose) as (_, (guarded, placed)):
-        run = guarded.run(controller or placed.nominal, seconds, out / "log.csv")
+        run = guarded.run(
+            controller or placed.nominal, seconds, out / "log.csv", velocities=controller is None
+        )
         result = guarded.summary(run) | {
             "distance_to_goal": None
             if controller

@@ -32,7 +32,7 @@ from mfcbf_jax.report.scene import draw_run
 from mfcbf_jax.report.scene_arm import animate_scene, draw_scene
 from mfcbf_jax.robot.coverage import certified_speed, takes_guard
 from mfcbf_jax.safety.compiled import check_period
-from mfcbf_jax.safety.compiled_guard import DEFAULT_HOLD, NO_RESPONSE, guard_model
+from mfcbf_jax.safety.compiled_guard import DEFAULT_HOLD, NO_RESPONSE, by_velocity, guard_model
 from mfcbf_jax.safety.model import Model
 from mfcbf_jax.scenes.scenario import Scenario
 from mfcbf_jax.scenes.simulation import guard_scenario, outcome, run_scenario
@@ -129,7 +129,7 @@ def _guard(
         certified_speed(certificate, joints), np.inf if scenario.max_speed is None else scenario.max_speed
     )
     hold = hold or DEFAULT_HOLD * max(period, 1 / certificate.data.rate_hz)
-    return guard_model(certificate, joints=joints, max_speed=speed, hold=hold, steer=steer)
+    return by_velocity(guard_model(certificate, joints=joints, max_speed=speed, hold=hold, steer=steer))
 
 
 def _design(

@@ -14,6 +14,7 @@ from .errors import InputError as InputError
 from .errors import NoCertificateError as NoCertificateError
 from .errors import RobotFault as RobotFault
 from .logs.from_arrays import log_from_arrays as log_from_arrays
+from .logs.from_arrays import log_from_positions as log_from_positions
 from .logs.log import Log as Log
 from .logs.read import read_log as read_log
 from .lyapunov.learner import LearnerSettings as LearnerSettings
@@ -23,6 +24,7 @@ from .robot.guarded import run_guarded as run_guarded
 from .robot.interface import Robot as Robot
 from .robot.interface import State as State
 from .robot.mujoco_arm import MujocoArm as MujocoArm
+from .robot.servo_robot import ServoRobot as ServoRobot
 from .robot.ur.connection import URRobot as URRobot
 from .safety import guard as guard
 from .safety.barriers import barrier_values as barrier_values

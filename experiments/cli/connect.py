@@ -54,12 +54,17 @@ def connect(
 def simulated_robot(robot: DictConfig, joints: int | None, pose: Joints | None, seed: int) -> Robot:
     if robot.get("kind") == "mujoco":
         return MujocoArm(pose, seed=seed, **_settings(robot, "payload", "acceleration"))
-    from mfcbf_jax.experiments.cli.robots import simulated_loop
+    from mfcbf_jax.experiments.cli.robots import simulated_loop, simulated_settings
     from mfcbf_jax.robot.loop_robot import LoopRobot
+    from mfcbf_jax.robot.servo_robot import ServoRobot
 
     loop = simulated_loop(robot, robot.get("joints") or joints)
     if pose is not None and len(pose) != loop.joints:
         pose = np.concatenate([pose, np.zeros(loop.joints)])[: loop.joints]
+    if robot.get("kind") == "servo":
+        return ServoRobot(
+            np.zeros(loop.joints) if pose is None else pose, **simulated_settings(robot, loop.joints)[1]
+        )
     return LoopRobot(loop, pose, seed)
 
 
@@ -107,7 +112,7 @@ def _ur(robot: DictConfig) -> URRobot:
         raise InputError(
             "robot=ur needs robot.host=ADDRESS. To try it without hardware, see `mfcbf emulate`."
         )
-    return URRobot(**_settings(robot, "host", "acceleration", "watchdog"))
+    return URRobot(**_settings(robot, "host", "acceleration", "watchdog", "command", "gain", "lookahead"))
 
 
 def _settings(robot: DictConfig, *known: str) -> dict:

@@ -27,7 +27,13 @@ def cautions(certificate: Certificate, log: Log, split: Split) -> Iterator[str]:
             "covered. Keep them still, or record steps on them."
         )
     smooth = not jumps(log).any()
-    if log.origin == "controller" or (smooth and log.origin != "own"):
+    if log.target is not None:
+        if log.origin == "controller":
+            yield (
+                "The target is the controller's own (UR's target_q), which hides the delay and the smoothing "
+                "that your targets will meet. Record the targets that you send."
+            )
+    elif log.origin == "controller" or (smooth and log.origin != "own"):
         sign = (
             "The command never jumps, so it is probably" if log.origin != "controller" else "The command is"
         )
@@ -46,6 +52,8 @@ def cautions(certificate: Certificate, log: Log, split: Split) -> Iterator[str]:
             "The command never jumps, and a filter's does. An acceleration limit that this log never reached "
             "would make α too high: give it with acceleration=, or record steps with `mfcbf collect`."
         )
+    if data.by_travel and not log.derived:
+        yield "The measured velocity is too rough for a tube, so the robot was judged by its travel."
     if checked.trajectories < (needed := trials_needed(USEFUL_BOUND, checked.delta)):
         yield (
             f"Too few trajectories are held out for a useful bound on the tube: {checked.trajectories}, "

@@ -85,6 +85,8 @@ class Response(_Record):
     from_positions: bool  # or else from the sum of the velocity
     held_out_error: NonNegative | None  # the largest miss of any joint in any held-out window
     validation: Validation
+    sag: tuple[float, ...] | None = None  # a servo's target less its position, at rest
+    sag_spread: tuple[NonNegative, ...] | None = None  # how far from that it may be
 
     @model_validator(mode="after")
     def _shapes_agree(self) -> Self:
@@ -96,6 +98,8 @@ class Response(_Record):
             "bound.floor": (bound.floor, (n,)),
             "bound.quick": (bound.quick, (n,)),
         }
+        if self.sag is not None:
+            shapes |= {"sag": (self.sag, (n,)), "sag_spread": (self.sag_spread, (n,))}
         for name in ("ahead", "behind", "aside"):
             shapes[f"bound.{name}"] = getattr(bound, name), (len(bound.knots), n)
         for name, (values, shape) in shapes.items():
@@ -122,6 +126,9 @@ class Data(_Record):
     speed_scaling: Positive | None = None
     latency: NonNegative = 0.0
     simulated: bool = False
+    command: Literal["velocity", "position"] = "velocity"  # what the robot takes
+    by_travel: bool = False  # the tube's rate and gain are the response's, since the velocity is too rough
+    setup: tuple[tuple[str, float], ...] = ()  # which robot this is, and how it was set: `logs.log.SETUP`
 
     @property
     def distance_unit(self) -> str:

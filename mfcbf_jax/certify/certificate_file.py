@@ -68,6 +68,7 @@ def _as_version_1(fields: dict[str, Any]) -> dict[str, Any]:
     for name in ("response", "validation", "guard_rehearsal"):
         if fields[name] is None:
             del fields[name]
+    fields["data"] = {k: v for k, v in fields["data"].items() if k not in ("command", "by_travel", "setup")}
     if fields["lyapunov"] and fields["lyapunov"]["strict_rate"] is None:
         del fields["lyapunov"]["strict_rate"]
     return fields

@@ -4,18 +4,18 @@ import numpy as np
 from jaxtyping import Bool
 
 from mfcbf_jax.certify.drift import spread_rows, unexplained, white_noise
+from mfcbf_jax.certify.feedback import RECORD_STEPS, check_feedback, when
 from mfcbf_jax.certify.tube import FLOOR_SHARE, TubeShape
 from mfcbf_jax.errors import NoCertificateError
 from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.trajectories import changes, holds, intervals, lengths, segment_starts
 
-RECORD_STEPS = "Record velocity steps on the robot, for example with `mfcbf collect`."
 LEAST_ROWS = 30
 _EXCITED = 0.05  # of the most excited joint's range
 _ABOVE_RIPPLE = 8  # standard deviations; a million Gaussian samples reach 5
-_STUCK = 0.2  # of the joint's speed: more than a dead band or a coarse encoder leaves
 _ROWS_PER_STRETCH = 4  # on average, at least
 _ABOVE_NOISE = 6  # standard deviations that a command must span
+_AVERAGED = 0.5  # seconds over which noise may be averaged to see a command
 _ROUNDING = 1e-6  # of the largest velocity
 _MOVING_NOISE, _MOVING = 20, 0.05  # a robot moves if it exceeds so many standard deviations, and this speed
 _PERFECT = 1e-5  # of the speed: an error that no real robot stays under
@@ -35,15 +35,12 @@ _STAYS_WHEN_DUE, _STAYS = (
 _STAYING_HOLDS = 0.1  # the share of holds in which it may stay
 _OFFSET = 1.5  # times the limit on the floor: a mean error that cannot be transients
 _QUIET = 0.05  # of the speed: changes of the command that explain no error
-_PATIENCE, _PATIENT_TICKS, _DEAD_TIMES = (
-    0.1,
-    5,
-    3,
-)  # a reading may stick for so many seconds or ticks, and dead times
-_ONSETS, _LONGEST_DEAD_TIME = 200, 0.5  # that are looked at, and for so many seconds
-_ANSWERED, _PROMPTEST = 0.02, 0.1  # a change by this share of the reading's range; this quantile of the waits
 _ALIKE = 0.6  # a correlation
 _LEAST_GAIN, _MOST_GAIN = 0.2, 2  # beyond these, two columns that are alike differ in unit or sign
+
+
+class Unsettled(NoCertificateError):
+    """The velocity fits no tube. The travel still may."""
 
 
 def excited_joints(log: Log) -> Bool[np.ndarray, " joints"]:
@@ -55,14 +52,15 @@ def excited_joints(log: Log) -> Bool[np.ndarray, " joints"]:
         )
     step = np.minimum(np.abs(changes(log)).max(0), np.abs(log.command).max(0))
     asked, noise = np.maximum(np.ptp(log.command, axis=0), step), white_noise(log)
-    excited = (
-        (asked > _EXCITED * asked.max())
-        & (asked > _ABOVE_NOISE * noise)
-        & (asked > _ROUNDING * np.abs(log.velocity).max())
-    )
-    if excited.any():
-        return excited
-    if np.abs(log.velocity).max() > max(_MOVING_NOISE * noise.max(), _MOVING):
+    if log.target is not None:  # by travel, since one count of a noisy target makes a high speed
+        asked, noise = np.ptp(log.target, axis=0), noise * log.period
+    large = (asked > _EXCITED * asked.max()) & (asked > _ROUNDING * np.abs(log.velocity).max())
+    averaged = np.sqrt(np.clip(min(_AVERAGED / log.period, len(log.time) / LEAST_ROWS), 1, None))
+    # The noise on a position's difference falls with the window's length, and not only with its root.
+    for quieter in (averaged**2,) if log.derived and log.target is None else (1, averaged):
+        if (excited := large & (asked > _ABOVE_NOISE * noise / quieter)).any():
+            return excited
+    if log.target is None and np.abs(log.velocity).max() > max(_MOVING_NOISE * noise.max(), _MOVING):
         raise NoCertificateError(
             "The robot moves, but its velocity command never changes. Check that the command's columns are "
             f"the right ones and that it ran under velocity control. {RECORD_STEPS}"
@@ -82,13 +80,20 @@ def check_log(log: Log) -> None:
             "is probably a simulator, or the same columns read twice, and it says nothing about a real "
             "robot. " + RECORD_STEPS
         )
-    _check_feedback(log)
+    check_feedback(log)
     _check_columns(log)
-    if not above_ripple(log):
-        raise NoCertificateError(
-            f"The tracking error never rises above its ripple (it peaks at {error.max():.2g} {log.unit}), so "
-            f"no decay rate can be seen. The motion is too gentle. {RECORD_STEPS}"
-        )
+
+
+def check_ripple(log: Log) -> None:
+    if above_ripple(log):
+        return
+    peak = np.abs(log.velocity - log.command).max()
+    gentle = peak < FLOOR_SHARE * np.abs(log.command).max()
+    raise (NoCertificateError if gentle else Unsettled)(
+        f"The tracking error never rises above its ripple (it peaks at {peak:.2g} {log.unit}), so no decay "
+        f"rate can be seen{'. The motion is too gentle' if gentle else ', not even in the travel'}. "
+        + RECORD_STEPS
+    )
 
 
 def above_ripple(log: Log) -> bool:
@@ -152,7 +157,7 @@ def check_settling(log: Log, shape: TubeShape | None) -> None:
         found = "no stretch of the log is long enough to see it decay"
     else:
         return
-    raise NoCertificateError(
+    raise Unsettled(
         f"The tracking error never settles: {found}. It must come within a tenth of the largest speed "
         f"({level:.2g} {log.unit}). Hold each step for longer (`mfcbf collect hold=SECONDS`). If the error "
         "stays, look for a speed limit, a speed slider, an offset or an oscillation in the velocity loop."
@@ -162,7 +167,7 @@ def check_settling(log: Log, shape: TubeShape | None) -> None:
 def no_tube(log: Log, acceleration: float | None = None) -> NoCertificateError:
     """Why no tube fits, for a log that passed `check_log`."""
     if acceleration is not None:
-        return NoCertificateError(
+        return Unsettled(
             f"The robot does not follow a ramp of {acceleration:g} {log.unit}² towards its command. "
             "Check that setting, or record again with `mfcbf collect`."
         )
@@ -170,55 +175,11 @@ def no_tube(log: Log, acceleration: float | None = None) -> NoCertificateError:
     quiet = np.cumsum(lengths(changes(log))) < _QUIET * np.abs(log.command).max()
     error = lengths(log.velocity - log.command)
     row = int((error * quiet).argmax() if (error * quiet).max() > most_floor(log) else error.argmax())
-    return NoCertificateError(
+    return Unsettled(
         "The tracking error never settles into any tube: it grows with no change of the command to explain "
         f"it, to {error[row]:.2g} {log.unit} at {when(log, row)}. Check that command and velocity are not "
         "swapped, and that nothing pushed the robot. Cut that part off with start= or end=, or record again."
     )
-
-
-def when(log: Log, index: int) -> str:
-    return f"{log.time[index]:.3f} s (row {index if log.row is None else log.row[index]})"
-
-
-def _check_feedback(log: Log) -> None:
-    """A reading that stays exactly the same, far from its command, for much longer than the dead time."""
-    interval, first, frozen = intervals(log), segment_starts(log), []
-    for joint, command, velocity in zip(log.joints, log.command.T, log.velocity.T, strict=True):
-        if np.ptp(velocity) == 0:
-            raise NoCertificateError(
-                f"The feedback is frozen from {when(log, 0)}: joint {joint}'s velocity reads "
-                f"{velocity[0]:.3g} throughout. Check the velocity's columns, and that the robot was "
-                f"enabled. {RECORD_STEPS}"
-            )
-        runs = np.flatnonzero(first | (np.diff(velocity, prepend=np.inf) != 0))
-        far = np.abs(velocity - command) > _STUCK * np.abs(command).max()
-        stuck = np.add.reduceat(far * interval, runs)
-        if stuck.max() <= (patience := max(_PATIENCE, _PATIENT_TICKS * log.period)):
-            continue
-        onsets = np.flatnonzero(far & (first | ~np.roll(far, 1)))
-        if len(long := runs[stuck > patience + _DEAD_TIMES * _dead_time(velocity, onsets, log.period)]):
-            frozen.append((long[0], joint, velocity[long[0]]))
-    if frozen:
-        row, joint, reading = max(entry for entry in frozen if entry[0] <= min(frozen)[0] + 2)
-        raise NoCertificateError(
-            f"The feedback froze at {when(log, row)}: joint {joint}'s velocity sticks at {reading:.3g} "
-            f"{log.unit} while its command is far from that. Learn from the part before it with "
-            f"end={np.floor(1000 * log.time[max(row - 1, 0)]) / 1000:g}, or record again."
-        )
-
-
-def _dead_time(velocity: np.ndarray, onsets: np.ndarray, period: float) -> float:
-    """How long the reading usually waits once its command has left it behind, up to half a second."""
-    onsets, ahead = (
-        onsets[spread_rows(len(onsets), _ONSETS), None],
-        np.arange(max(2, round(_LONGEST_DEAD_TIME / period))),
-    )
-    answered = np.abs(velocity.take(onsets + ahead, mode="clip") - velocity[onsets]) > _ANSWERED * np.ptp(
-        velocity
-    )
-    waits = np.where(answered.any(1), answered.argmax(1), len(ahead))
-    return float(np.quantile(waits, _PROMPTEST, method="lower") * period) if len(waits) > 1 else _PATIENCE
 
 
 def _check_columns(log: Log) -> None:

@@ -28,7 +28,9 @@ class Found(NamedTuple):
     doubt: float  # seconds of lag that the guard's ramps may meet, and the log's steps do not show
 
 
-def search_limits(training: Traces, shared: float | None, lag: float, speed: float) -> Found:
+def search_limits(
+    training: Traces, shared: float | None, lag: float, speed: float, limited_at_all: bool = True
+) -> Found:
     """`shared` is a ramp that is already known, and `lag` roughly how long the robot takes to answer."""
     part, n = training.head(np.flatnonzero(training.usable)[0] + _ROWS), len(training.command)
     if not len(part.windows(int(np.ceil(lag / part.period)), 1)):
@@ -36,6 +38,8 @@ def search_limits(training: Traces, shared: float | None, lag: float, speed: flo
     enough = (_NEGLIGIBLE * speed) ** 2 + 4 * lag * part.period * part.noise**2
     none = Limits(shared or np.inf, np.full(n, np.inf), np.zeros(n))
     scale = _best_scale(limited(part, none), lag, enough)
+    if not limited_at_all:
+        return Found(none, scale, 0.0)
 
     def left(limits: Limits) -> float:
         return float(misfit(limited(part, limits), scale, lag).mean())

@@ -15,6 +15,8 @@ from mfcbf_jax.certify.jitter import jitters, step_alpha
 from mfcbf_jax.certify.lyapunov import LyapunovEvidence, learn_from_log
 from mfcbf_jax.certify.response import ResponseEvidence, learn_response
 from mfcbf_jax.certify.robust import RobustDesign, robust_design
+from mfcbf_jax.certify.steady import within_speed_limits
+from mfcbf_jax.certify.travel import by_travel
 from mfcbf_jax.certify.tube import safe_alpha
 from mfcbf_jax.errors import InputError, NoCertificateError
 from mfcbf_jax.logs import trajectories
@@ -73,31 +75,36 @@ def certify(
 
 def _certify(log: Log, settings: Settings, announce: Callable[[str], object]) -> Evidence:
     announce("Checking the log")
+    if log.doubt:
+        raise NoCertificateError(log.doubt)
     excited = diagnose.excited_joints(log)
     idle = tuple(joint for joint, moved in zip(log.joints, excited, strict=True) if not moved)
     log = trajectories.select(log, columns=slice(None) if excited.all() else excited)
+    log, limits = within_speed_limits(log, trajectories.split(log, settings.seed))
     diagnose.check_log(log)
     log = replace(
         trajectories.with_latency(log, settings.latency),
         acceleration=settings.acceleration or log.acceleration,
     )
-    split = trajectories.split(log, settings.seed)
+    split, speeds = trajectories.split(log, settings.seed), np.abs(log.command).max(0)
+    speeds[list(limits)] = list(limits.values())
 
     announce("Fitting the tube")
-    robust = robust_design(log, split, settings.delta)
-    announce("Fitting the response")
-    inner = robust.ramp_tube or robust.tube
-    # One joint's ramp may as well be a torque limit, which the response tells apart.
-    shared = inner.acceleration if len(log.joints) > 1 else log.acceleration
-    answer = learn_response(
-        log, split, 1 / (4 * float(safe_alpha(inner.rate, inner.gain))), shared, settings.delta
-    )
+    refusal = None
+    try:
+        fitted = None if log.derived else _by_velocity(log, split, speeds, settings.delta, announce)
+    except diagnose.Unsettled as error:
+        fitted, refusal = None, error
+    answer: ResponseEvidence | str
+    if fitted is None:
+        log, speeds, robust, answer = by_travel(log, split, speeds, settings.delta, refusal)
+    else:
+        robust, answer = fitted
     response = None if isinstance(answer, str) else answer
-    most = step_alpha(response.response, log.period) if response and jitters(log) else np.inf
-    if most < max(robust.joint_alpha):
-        robust = robust_design(log, split, settings.delta, most)
     found: LyapunovEvidence | str = "The paper's learner was not run."
-    if settings.learner is not None:
+    if fitted is None:
+        found = "The paper's test needs a velocity that is measured, and free of ripple."
+    elif settings.learner is not None:
         announce("Learning the Lyapunov function")
         found = learn_from_log(log, split, settings.learner, settings.seed, settings.delta, settings.window)
     learned = None if isinstance(found, str) else found
@@ -118,7 +125,7 @@ def _certify(log: Log, settings: Settings, announce: Callable[[str], object]) ->
         joints_not_excited=idle,
         joint_rates=robust.joint_rates,
         joint_alpha=joint_alpha,
-        data=_data(log, settings.latency),
+        data=_data(log, settings.latency, speeds, fitted is None),
         lyapunov=learned and learned.lyapunov,
         tube=robust.tube,
         ramp_tube=robust.ramp_tube,
@@ -129,10 +136,33 @@ def _certify(log: Log, settings: Settings, announce: Callable[[str], object]) ->
     missing += [f"There is no response, so the guard falls back on α and the margin. {answer}"] * (
         response is None
     )
+    missing += [
+        f"Joint {log.joints[column]} has a speed limit of {limit:.3g} {log.unit}: faster commands move it no "
+        "faster. Only speeds up to that are covered."
+        for column, limit in limits.items()
+    ]
     warnings = (*cautions(certificate, log, split), *missing, *log.warnings)
     return Evidence(
         certificate.model_copy(update={"warnings": warnings}), log, split, robust, learned, response
     )
+
+
+def _by_velocity(
+    log: Log, split: trajectories.Split, speeds: np.ndarray, delta: float, announce: Callable[[str], object]
+) -> tuple[RobustDesign, ResponseEvidence | str]:
+    """The tube from the measured velocity, and then the response."""
+    diagnose.check_ripple(log)
+    robust = robust_design(log, split, delta)
+    announce("Fitting the response")
+    inner = robust.ramp_tube or robust.tube
+    # One joint's ramp may as well be a torque limit, which the response tells apart.
+    shared = inner.acceleration if len(log.joints) > 1 else log.acceleration
+    lag = 1 / (4 * float(safe_alpha(inner.rate, inner.gain)))
+    answer = learn_response(log, split, lag, shared, delta, speeds)
+    most = step_alpha(answer.response, log.period) if not isinstance(answer, str) and jitters(log) else np.inf
+    if most < max(robust.joint_alpha):
+        robust = robust_design(log, split, delta, most)
+    return robust, answer
 
 
 def learn_certificate(log: Log, settings: Settings = Settings()) -> Certificate:
@@ -146,16 +176,19 @@ def paper_design(lyapunov: Lyapunov, alpha_share: float) -> tuple[float, float]:
     return alpha, lyapunov.epsilon / alpha
 
 
-def _data(log: Log, latency: float) -> Data:
+def _data(log: Log, latency: float, speeds: np.ndarray, travelled: bool) -> Data:
     return Data(
         files=tuple(File(name=source.name, sha256=source.sha256) for source in log.sources),
         samples=len(log.time),
         rate_hz=1 / log.period,
-        speed=np.abs(log.command).max(0).tolist(),
+        speed=speeds.tolist(),
         unit=log.unit,
         origin=log.origin,
         acceleration=log.acceleration,
         speed_scaling=log.speed_scaling,
         latency=latency,
         simulated=log.simulated,
+        command="velocity" if log.target is None else "position",
+        by_travel=travelled,
+        setup=tuple(log.setup.items()),
     )

@@ -15,6 +15,7 @@ from mfcbf_jax.logs.trajectories import Split, segment_starts
 _LONGEST_SHARE = 1 / 12  # of the samples allowed: the most that one trajectory contributes
 _FORGOTTEN = 14  # time constants
 _AGREEMENT = 0.25  # positions are used if their changes are within this share of the velocity's travel
+_AT_TARGET = 0.15  # of the usual distance behind a moving target
 _COMPARED_OVER = 0.2  # seconds
 
 
@@ -75,7 +76,7 @@ def traces_of(
     A stretch that begins in the middle of a run is unusable until `memory` seconds of its commands are known.
     `measured` takes the log's positions, and otherwise the sum of its velocity.
     """
-    period, parts = log.period, []
+    period, parts, settled = log.period, [], _settled(log)
     for stretch, (rows, usable, fresh) in enumerate(_stretches(log, split, held_out, most_samples, memory)):
         time, command, velocity = log.time[rows], log.command[rows], log.velocity[rows]
         grid = time[0] + period * np.arange(int((time[-1] - time[0]) / period + 1e-6) + 1)
@@ -91,10 +92,10 @@ def traces_of(
             (
                 np.array([np.diff(np.interp(edges, ends, column)) / period for column in asked.T]),
                 np.array([np.interp(grid, time, column) for column in position.T]),
-                velocity[:1].T,
+                velocity[:1].T * (log.target is None),
                 np.full(len(grid), stretch),
                 split.trajectory[rows][source],
-                usable[source] & (fresh | (grid >= grid[0] + memory)),
+                usable[source] & ((fresh and settled[rows.start]) | (grid >= grid[0] + memory)),
             )
         )
     noise = np.zeros(len(log.joints)) if measured else white_noise(log, split.training_rows)
@@ -111,10 +112,19 @@ def traces_of(
     return Traces(period, command, position, before, stretches, trajectory, usable, noise)
 
 
+def _settled(log: Log) -> Bool[np.ndarray, " rows"]:
+    """Where a recording may begin with nothing unknown: no servo is on its way to an earlier target."""
+    if log.target is None:
+        return np.ones(len(log.time), bool)
+    gap = log.target - log.position
+    gap = np.abs(gap - np.median(gap[:: 1 + len(gap) // 50_000], axis=0)).max(1)
+    return gap <= _AT_TARGET * np.quantile(gap[:: 1 + len(gap) // 50_000], 0.95)
+
+
 def has_positions(log: Log, split: Split) -> bool:
     """Whether the log's positions are those that its velocities lead to: not wrapped, or in another unit."""
-    if log.position is None:
-        return False
+    if log.position is None or log.derived:
+        return log.derived
     measured, summed = (traces_of(log, split, False, 100_000, 0, kind) for kind in (True, False))
     ticks = max(2, round(_COMPARED_OVER / log.period))
     first = measured.windows(ticks, 1)

@@ -1,12 +1,15 @@
 """The one form that every recording takes once it is read."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 from jaxtyping import Float, Int
 
 CommandOrigin = Literal["own", "controller", "unknown"]
+# Constant columns that say which robot this is, and how it was set.
+SETUP = ("servo_gain", "servo_lookahead", "robot_model", "robot_serial", "robot_software", "robot_payload")
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,11 @@ class Log:
     sources: tuple[Source, ...] = ()
     understood: tuple[str, ...] = ()  # what the reader made of the file: columns, units, rate
     warnings: tuple[str, ...] = ()  # what it dropped or doubts
+    # The positions sent to a robot that takes them. `command` is then their rate.
+    target: Float[np.ndarray, "rows joints"] | None = None
+    derived: bool = False  # the velocity was not measured, and is the position's rate
+    doubt: str | None = None  # why these may be positions, which no certificate then takes for velocities
+    setup: Mapping[str, float] = field(default_factory=dict)  # those of `SETUP` that were recorded
 
     @property
     def period(self) -> float:

@@ -7,7 +7,7 @@ from typing import Literal
 from mfcbf_jax.logs.log import CommandOrigin
 from mfcbf_jax.logs.units import SPEEDS, UNKNOWN, take_speed_unit, take_time_unit, words
 
-Role = Literal["time", "command", "velocity", "position"]
+Role = Literal["time", "command", "velocity", "position", "target"]
 
 _SENT = "cmd cmds command commands commanded sent u"
 _WANTED = "target tgt setpoint sp set ref reference desired des demand goal soll consigne input"
@@ -35,6 +35,7 @@ _LONG_SIDES, _LONG_KINDS = ("|".join(word for word in group if len(word) > 1) fo
 _RUN_TOGETHER = re.compile(
     rf"\b(?:({_LONG_SIDES})({_LONG_KINDS}|q|rpm)|({_LONG_KINDS}|v|q)({_LONG_SIDES}))\b"
 )
+_OURS = ("cmd qd", "cmd q", "target qd", "target q", "actual qd", "actual q")
 
 TWIST_AXES = [f"{kind}.{axis}" for kind in ("linear", "angular") for axis in "xyz"]
 INDEXED = re.compile(r"(.*?)[\[._]?(\d+)\]?")
@@ -49,6 +50,7 @@ class Meaning:
     rank: int = 0  # of several families in one role, the highest is taken; 0 is a bare "setpoint"
     convention: bool = False  # UR's names and ROS's standard messages are in SI units
     origin: CommandOrigin = "unknown"
+    minor: bool = False  # a velocity command that is taken only if asked for
     side: str = ""  # of a clock: "command" or "measured", if it belongs to one only
 
 
@@ -101,18 +103,20 @@ def _plain(name: str) -> Meaning:
     role: Role | None = None
     if kinds == {"speed"} or (not kinds and known and "current" not in parts and "state" not in parts):
         role = "command" if "command" in sides else "velocity"
-    elif kinds == {"place"} and "command" not in sides:
-        role = "position"
+    elif kinds == {"place"}:
+        role = "target" if "command" in sides else "position"
     if "tcp" in parts:  # the tool's motion, in metres and radians
         role = None
-    if role != "position" and unit and f"{unit}/s" in SPEEDS:
+    if role not in ("position", "target") and unit and f"{unit}/s" in SPEEDS:
         unit = f"{unit}/s"
-    ours = family in ("cmd qd", "target qd", "actual qd", "actual q") and (joint.isdecimal() or not joint)
+    ours = family in _OURS and (joint.isdecimal() or not joint)
     rank = (
-        4 + (family == "cmd qd") if ours else bool(kinds) * (1 + ("measured" in sides or "command" in sides))
+        4 + family.startswith("cmd")
+        if ours
+        else bool(kinds) * (1 + ("measured" in sides or "command" in sides))
     )
     origin: CommandOrigin = "unknown"
-    if family == "target qd":
+    if family in ("target qd", "target q"):
         origin = "controller"
     elif set(known) & set(_SENT.split()):
         origin = "own"
@@ -132,11 +136,14 @@ def _ros_field(name: str, topic: str) -> Meaning:
         family, joint = named[1] + named[3], named[2]
     parts = words(family)
     leaf = words(re.split("[./]", family)[-1])
+    if " ".join(leaf) in ("q d", "dq d"):  # Franka's desired values
+        parts = [*parts[:-1], "desired"]
     if unit is None:
         unit = take_speed_unit(" ".join(leaf))[0] or take_speed_unit(" ".join(parts))[0]
         unit = unit if unit in SPEEDS or unit == UNKNOWN else f"{unit}/s" if unit == "deg" else None
     sides = [_SIDES.get(p, "command") for p in parts if p in _SIDES or p == "output"]
     kinds = [_KINDS[part] for part in parts if part in _KINDS and len(part) > 1]
+    kinds += ["place"] * (leaf in (["q"], ["q", "d"]))
     if "error" in parts or not (twist or leaf == ["data"] or unit or set(leaf) & _KINDS.keys()):
         return Meaning(None, family, joint)
     kind = kinds[-1] if kinds else "speed" if twist or unit else ""
@@ -147,8 +154,8 @@ def _ros_field(name: str, topic: str) -> Meaning:
     role: Role | None = None
     if kind == "speed" or (not kind and side == "command"):
         role = "command" if side == "command" else "velocity"
-    elif kind == "place" and side == "measured" and not twist:
-        role = "position"
+    elif kind == "place" and not twist:
+        role = "target" if side == "command" else "position"
     planned = parts[-2:-1] in (["desired"], ["reference"])
     origin: CommandOrigin = "controller" if planned else "own"
     # A controller's output is what the drives were sent; its reference is only the plan.

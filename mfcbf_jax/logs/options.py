@@ -8,7 +8,7 @@ from typing import Any
 
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.logs.log import CommandOrigin
-from mfcbf_jax.logs.units import speed_option, time_option
+from mfcbf_jax.logs.units import position_option, speed_option, time_option
 
 
 @dataclass
@@ -28,15 +28,14 @@ class Options:
     max_gap: float | None = None
     glitches: str = "drop"
     origin: CommandOrigin | None = None
+    command: str | None = None
 
     def __post_init__(self) -> None:
         columns = _given("columns", self.columns, ("time", "command", "velocity", "position", "trial"))
         self.columns = {role: _items(f"columns.{role}", choice) for role, choice in columns.items()}
-        self.units = {
-            role: time_option(unit) if role == "time" else speed_option(f"units.{role}", unit)
-            for role, unit in _given("units", self.units, ("time", "command", "velocity")).items()
-        }
-        topics = _given("topics", self.topics, ("command", "velocity"))
+        units = _given("units", self.units, ("time", "command", "velocity", "position"))
+        self.units = {role: self._unit(role, unit) for role, unit in units.items()}
+        topics = _given("topics", self.topics, ("command", "velocity", "position"))
         self.topics = {role: "/" + str(topic).strip("/") for role, topic in topics.items()}
         self.sheet = None if self.sheet is None else str(self.sheet)
         self.joints = None if self.joints is None else _items("joints", self.joints)
@@ -58,10 +57,16 @@ class Options:
             ("join", (True, False)),
             ("glitches", ("drop", "keep")),
             ("origin", ("own", "controller", "unknown", None)),
+            ("command", ("velocity", "position", None)),
         ):
             if getattr(self, name) not in choices:
                 allowed = " or ".join(str(choice).lower() for choice in choices if choice is not None)
                 raise InputError(f"{name} must be {allowed}, not {getattr(self, name)}.")
+
+    def _unit(self, role: str, unit: Any) -> Any:
+        if role == "position" or (role == "command" and self.command == "position"):
+            return position_option(f"units.{role}", unit)
+        return time_option(unit) if role == "time" else speed_option(f"units.{role}", unit)
 
     def paths(self) -> list[str]:
         """The columns that were named with their ROS topic."""
@@ -69,10 +74,11 @@ class Options:
 
     def open_choice(self) -> bool:
         """Whether a topic is left for the reader to find."""
-        return not all(
+        command, velocity, position = (
             role in self.topics or str(self.columns.get(role, [""])[0]).startswith("/")
-            for role in ("command", "velocity")
+            for role in ("command", "velocity", "position")
         )
+        return not (command and (velocity or position))
 
 
 def _given(name: str, group: object, keys: tuple[str, ...]) -> dict[str, Any]:

@@ -22,7 +22,7 @@ def read_log(
     paths: str | Path | Sequence[str | Path],
     *,
     columns: Mapping[str, Any] | None = None,
-    units: Mapping[str, str | None] | None = None,
+    units: Mapping[str, Any] | None = None,
     topics: Mapping[str, str | None] | None = None,
     sheet: str | None = None,
     join: bool = False,
@@ -34,15 +34,16 @@ def read_log(
     max_gap: float | None = None,
     glitches: str = "drop",
     origin: CommandOrigin | None = None,
+    command: str | None = None,
 ) -> Log:
     """Read a file, several or a folder. The Log's `understood` and `warnings` say what was made of them.
 
     Args:
         columns: "time", "command", "velocity", "position" and "trial", where the names do not say: numbers
-            from 0, ranges such as "1:7", names, or patterns such as "vel_*". Two times are the command's
-            and the velocity's.
-        units: "time", "velocity", and "command" if it differs from the velocity's.
-        topics: "command" and "velocity", in a bag.
+            from 0, ranges such as "1:7", names, or patterns such as "vel_*". Two times are seconds and
+            nanoseconds, or the command's and the velocity's.
+        units: "time", "velocity", "position", and "command" if it differs from the measurement's.
+        topics: "command", and "velocity" or "position", in a bag.
         sheet: of a workbook; by default each that holds a log.
         join: lay the files side by side and number their columns on.
         joints: only these, by number or name.
@@ -52,6 +53,8 @@ def read_log(
         max_gap: the longest pause, in seconds, that does not start a new stretch.
         glitches: "drop" or "keep" single samples that no motion explains. They are named either way.
         origin: "own" if the command is what the host sent, "controller" if it is the robot's ramp of it.
+        command: "position" if the robot takes target positions; "velocity" for velocities that look like
+            positions. By default the names decide.
 
     Raises:
         InputError: with the cause, and the option that settles it if there is one.
@@ -70,6 +73,7 @@ def read_log(
         max_gap,
         glitches,
         origin,
+        command,
     )
     names = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     if not names:

@@ -71,6 +71,7 @@ def select(
         trial=log.trial[rows],
         row=None if log.row is None else log.row[rows],
         position=None if log.position is None else log.position[rows][:, columns],
+        target=None if log.target is None else log.target[rows][:, columns],
         joints=tuple(np.array(log.joints)[columns].tolist()),
         names=tuple(np.array(log.names)[columns].tolist()) if log.names else (),
     )

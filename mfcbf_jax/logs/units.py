@@ -3,6 +3,8 @@
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
+from numbers import Real
 
 from mfcbf_jax.errors import InputError
 
@@ -102,3 +104,19 @@ def speed_option(option: str, value: object) -> str:
     if unit not in SPEEDS or rest:
         raise InputError(f"{option} must be one of {', '.join(list(SPEEDS)[:-1])}, not {value}.")
     return unit
+
+
+def position_option(option: str, value: object) -> str | tuple[float, ...]:
+    """The speed of one such unit a second; or, given as numbers, its size in radians on each joint."""
+    if isinstance(value, str):
+        unit, rest = take_speed_unit(" ".join(words(f"{value}/s")))
+        if unit in SPEEDS and not rest:
+            return unit
+    else:
+        sizes = list(value) if isinstance(value, Iterable) else [value]
+        if sizes and all(isinstance(x, Real) and x is not True and math.isfinite(x) and x for x in sizes):
+            return tuple(map(float, sizes))
+    raise InputError(
+        f"{option} must be rad, deg, rev, m, cm or mm, or the radians in one unit (one number, or one for "
+        f"each joint), not {value}."
+    )

@@ -17,8 +17,8 @@ def write_log(path: str | Path, log: Log) -> None:
     )
     columns: dict[str, np.ndarray] = {"timestamp": log.time}
     for stem, suffix, values in (
-        (command, unit, log.command),
-        ("actual_qd", unit, log.velocity),
+        (command, unit, log.command) if log.target is None else (command[:-1], position_unit, log.target),
+        ("actual_qd", unit, None if log.derived else log.velocity),
         ("actual_q", position_unit, log.position),
     ):
         if values is not None:
@@ -26,7 +26,11 @@ def write_log(path: str | Path, log: Log) -> None:
     columns["trial"] = log.trial
     if np.any((np.diff(log.segment) != 0) & (np.diff(log.trial) == 0)):
         columns["segment"] = log.segment
-    for name, setting in (("acceleration", log.acceleration), ("speed_scaling", log.speed_scaling)):
+    for name, setting in {
+        "acceleration": log.acceleration,
+        "speed_scaling": log.speed_scaling,
+        **log.setup,
+    }.items():
         if setting is not None and np.isfinite(setting):
             columns[name] = np.full(len(log.time), float(setting))
     if log.simulated:

@@ -53,6 +53,12 @@ def certificate_page(evidence: Evidence) -> str:
 def _margin_parts(evidence: Evidence) -> str:
     certificate = evidence.certificate
     tube = certificate.tubes[-1]
+    if certificate.data.by_travel:
+        return (
+            "The robot was judged by its travel. The filter's α is that of the fitted response, and its "
+            f"margin includes {tube.drift:.2g} {certificate.data.distance_unit} for what the response may "
+            "miss."
+        )
     braking = (
         f" + {evidence.robust.overshoot:.2g} for braking under the ramp" if certificate.ramp_tube else ""
     )

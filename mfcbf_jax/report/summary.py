@@ -15,7 +15,9 @@ def facts(certificate: Certificate) -> list[tuple[str, str]]:
         (
             "Covers",
             f"joint{'s' * (len(certificate.joints) > 1)} {', '.join(map(str, certificate.joints))} up to "
-            f"{', '.join(f'{speed:.3g}' for speed in data.speed)} {data.unit}, at {data.rate_hz:.4g} Hz",
+            f"{', '.join(f'{speed:.3g}' for speed in data.speed)} {data.unit}, at {data.rate_hz:.4g} Hz"
+            + ", commanded by target positions"
+            * (data.command == "position"),
         )
     ]
     if response := certificate.response:

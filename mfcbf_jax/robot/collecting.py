@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.logs.log import Log
+from mfcbf_jax.logs.positions import differentiated
 from mfcbf_jax.robot.drive import Recording, record_trial
-from mfcbf_jax.robot.interface import JointBox, Joints, Robot
+from mfcbf_jax.robot.interface import JointBox, Joints, Robot, takes_positions
 
 _SETTLING = 0.3  # seconds after the longest ramp
 _REACTION = 0.05  # seconds of travel kept clear of the box's walls, beyond the ramp's
@@ -47,7 +48,7 @@ def plan_steps(
             "Set it to 100%, and lower speed= instead."
         )
     ramp = speed / (robot.acceleration or math.inf)
-    hold = round(2 * ramp + _SETTLING, 2) if hold is None else hold
+    hold = round(2 * ramp + _SETTLING * (1 + takes_positions(robot)), 2) if hold is None else hold
     if hold < 2 * ramp + robot.period:
         raise InputError(f"hold={hold:g} ends a step before its ramp, of up to {2 * ramp:.2g} s.")
     clearance = speed * (ramp + _REACTION)
@@ -92,7 +93,8 @@ def step_log(robot: Robot, plan: StepPlan, trials: int, seed: int) -> Log:
     )
     trial = np.repeat(np.arange(trials), [len(t.time) for t in recorded])
     settings = {"origin": "own", "acceleration": robot.acceleration, "simulated": robot.simulated}
-    return Log(time - time[0], command, velocity, trial, trial, plan.joints, position=q, **settings)  # type: ignore[arg-type]
+    log = Log(time - time[0], command, velocity, trial, trial, plan.joints, position=q, **settings)  # type: ignore[arg-type]
+    return differentiated(replace(log, velocity=q), targets=True) if takes_positions(robot) else log
 
 
 def _draw(random: np.random.Generator, plan: StepPlan, offset: Joints) -> np.ndarray:

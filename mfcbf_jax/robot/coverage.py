@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.errors import InputError
+from mfcbf_jax.robot.identity import compare_setups
 from mfcbf_jax.robot.interface import Joints, Robot
 from mfcbf_jax.robot.simulated import SimulatedRobot
 from mfcbf_jax.safety.compiled_guard import DEFAULT_HOLD, covered
@@ -19,7 +20,8 @@ def certified_speed(certificate: Certificate, joints: Sequence[int]) -> Joints:
 
 def hold_for(robot: Robot) -> float:
     """The longest pause that a run tolerates. A watchdog's time covers even this computer's death."""
-    if isinstance(robot, SimulatedRobot):  # It waits for each command.
+    # A simulation waits for each command, and a target that is not renewed moves nothing further.
+    if isinstance(robot, SimulatedRobot):
         return DEFAULT_HOLD * robot.period
     return max(getattr(robot, "watchdog", _PAUSE), DEFAULT_HOLD * robot.period)
 
@@ -40,7 +42,10 @@ def check_coverage(certificate: Certificate, robot: Robot, joints: Sequence[int]
         problems.append(f"Its speeds are in {data.unit}, and the robot's in {unit}.")
     if not math.isclose(data.rate_hz, 1 / robot.period, rel_tol=0.05):
         problems.append(f"Its rate is {data.rate_hz:.4g} Hz, and the robot's {1 / robot.period:.4g} Hz.")
-    if data.acceleration is None:
+    if (command := getattr(robot, "command", "velocity")) != data.command:
+        remedy = f" Set robot.command={data.command}." * hasattr(robot, "watchdog")
+        problems.append(f"It is for {data.command} commands, and the robot takes {command} commands.{remedy}")
+    elif data.acceleration is None:
         if robot.acceleration is not None:
             doubts.append(
                 f"The certificate names no acceleration setting. Be sure that it was {robot.acceleration:g}."
@@ -51,6 +56,8 @@ def check_coverage(certificate: Certificate, robot: Robot, joints: Sequence[int]
             f"Its acceleration setting is {data.acceleration:g}, and the robot's is {now}. "
             f"If it is the same robot, set robot.acceleration={data.acceleration:g}."
         )
+    differences = compare_setups(dict(data.setup), getattr(robot, "setup", {}))
+    problems, doubts = problems + differences[0], doubts + differences[1]
     recorded, slider = data.speed_scaling or 1.0, robot.speed_scaling
     if slider is not None and abs(slider - recorded) > 0.005:
         problems.append(f"It is for the speed slider at {recorded:.0%}, and the slider is at {slider:.0%}.")

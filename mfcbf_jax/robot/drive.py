@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from mfcbf_jax.errors import RobotFault
 from mfcbf_jax.robot.durations import Durations
-from mfcbf_jax.robot.interface import JointBox, Joints, Robot, State
+from mfcbf_jax.robot.interface import JointBox, Joints, Robot, State, standing_command, takes_positions
 from mfcbf_jax.robot.interrupts import PATIENCE, Interrupts, call_user_code, deferred_interrupts
 
 Controller = Callable[[float, Joints], Any]
@@ -51,11 +51,14 @@ def drive(
     guard: Guard | None = None,
     box: JointBox | None = None,
     log: RowSink | None = None,
+    targets: bool = False,
 ) -> Run:
     """Run `controller` for `seconds`, then stop the robot. A fault or a signal is returned, not raised.
 
     The controller, the guard, the box and the log see only `joints`; the others are commanded zero.
     A row of the log is time, command, velocity, position, and what the guard adds.
+    A robot that takes positions is sent, and logs, a target that moves at the commanded velocity; or, with
+    `targets`, the command itself.
     """
     run = Run()
     chosen = np.arange(robot.joints) if joints is None else np.asarray(joints)
@@ -64,7 +67,7 @@ def drive(
         try:
             interrupts.check()
             robot.start()
-            _tick_until_done(robot, controller, seconds, chosen, guard, box, log, interrupts, run)
+            _tick_until_done(robot, controller, seconds, chosen, guard, box, log, interrupts, run, targets)
         except RobotFault as fault:
             run.fault = fault
         finally:
@@ -86,7 +89,9 @@ def _tick_until_done(
     log: RowSink | None,
     interrupts: Interrupts,
     run: Run,
+    targets: bool,
 ) -> None:
+    integrated = takes_positions(robot) and not targets
     wanted = _ask(controller, 0.0, robot.read().q[joints], _FIRST_CALL_PATIENCE)
     full = robot.read()  # afresh, since that first call may have been slow
     origin, sent = full.time, None
@@ -103,9 +108,9 @@ def _tick_until_done(
         if box is not None:
             _check_inside(box, state, joints)
         command, more = (wanted, ()) if guard is None else guard(t, state, wanted)
-        velocity = np.zeros(robot.joints)
-        velocity[joints] = command
-        robot.send(velocity)
+        whole = standing_command(robot)
+        whole[joints] = command = whole[joints] + robot.period * command if integrated else command
+        robot.send(whole)
         previous, sent = sent, perf_counter()
         if previous is not None:
             run.periods.add(sent - previous)
@@ -129,7 +134,9 @@ def _ask(controller: Controller, t: float, q: Joints, patience: float = PATIENCE
     except (TypeError, ValueError):
         command = None
     if command is None or command.shape != q.shape:
-        raise RobotFault(f"The controller must return {len(q)} velocities, and returned {answer!r:.200}.")
+        raise RobotFault(
+            f"The controller must return {len(q)} numbers, one for each joint, and returned {answer!r:.200}."
+        )
     if not math.isfinite(sum(command.tolist())):
         raise RobotFault(f"The controller returned NaN or infinity: {command.tolist()}.")
     return command

@@ -15,7 +15,7 @@ from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.errors import InputError, RobotFault
 from mfcbf_jax.robot.coverage import certified_speed, check_coverage, hold_for, takes_guard
 from mfcbf_jax.robot.drive import Controller, Run, drive
-from mfcbf_jax.robot.interface import Joints, Robot, State
+from mfcbf_jax.robot.interface import Joints, Robot, State, standing_command, takes_positions
 from mfcbf_jax.robot.interrupts import call_user_code, deferred_interrupts
 from mfcbf_jax.robot.log_stream import open_log
 from mfcbf_jax.safety import Status, barrier_values, make_filter
@@ -68,6 +68,7 @@ class GuardedRun:
         self.max_speed = np.minimum(speed_limit(max_speed, certified), getattr(robot, "max_speed", np.inf))
         self._robot, self._certificate, self._filtered = robot, certificate, filtered
         self._origin = np.zeros(len(columns)) if origin is None else origin
+        self._positions = takes_positions(robot)
         self._barriers_at = barriers if callable(barriers) else None
         try:
             at_first = barriers(0.0) if callable(barriers) else barriers
@@ -107,7 +108,7 @@ class GuardedRun:
         if np.linalg.norm(state.velocity[self.joints]) > _AT_REST + 2 * self._certificate.tube.floor:
             raise InputError("The robot is moving. A guarded run starts at rest.")
         self.q = state.q[self.joints] - self._origin  # the latest position
-        _, info = self._safe(self.q, np.zeros(len(self.joints)))
+        _, info = self._safe(self.q, self.q * (self._positions and self.guarded))
         self._safe.reset()
         if info.h_min < 0:
             nearest = int(jax.jit(barrier_values)(as_tuple(barriers), self.q).argmin()) if row_names else None
@@ -123,21 +124,28 @@ class GuardedRun:
                 "An obstacle is near or coming closer: the robot will be moved away from it."
             )
 
-    def run(self, controller: Controller, seconds: float, log: str | Path | None = None) -> Run:
-        """Move the robot. A fault is returned, not raised."""
+    def run(
+        self, controller: Controller, seconds: float, log: str | Path | None = None, velocities: bool = False
+    ) -> Run:
+        """Move the robot. A fault is returned, not raised.
+
+        The controller returns what the robot takes, unless it is one of `velocities`.
+        """
         if not seconds > 0:
             raise InputError(f"A run must last a positive number of seconds, not {seconds}.")
 
         def shifted(t: float, q: Joints) -> Any:
-            return controller(t, q - self._origin)
+            wanted = controller(t, q - self._origin)
+            return self._target() + robot.period * wanted if self._positions and velocities else wanted
 
         robot = self._robot
         more = ("h_min", "filter_status", "tube_error", "tube_bound", "error_share")
         with deferred_interrupts():
             robot.start()
-            self._safe.reset()
+            self._safe.reset(*[self._target()] * (self._positions and self.guarded))
+            guard = self._guard_target if self._positions else self._guard
             with nullcontext() if log is None else open_log(log, robot, self.joints, more) as rows:
-                return drive(robot, shifted, seconds, joints=self.joints, guard=self._guard, log=rows)
+                return drive(robot, shifted, seconds, joints=self.joints, guard=guard, log=rows, targets=True)
 
     def summary(self, run: Run) -> dict[str, Any]:
         """What came of `run`, ready for JSON."""
@@ -158,16 +166,31 @@ class GuardedRun:
             "timing": {"period_ms": run.periods.milliseconds(), "work_ms": run.work.milliseconds()},
         }
 
-    def _guard(self, t: float, state: State, wanted: Joints) -> tuple[Joints, Sequence[float]]:
+    def _target(self) -> Joints:
+        return standing_command(self._robot)[self.joints] - self._origin
+
+    def _guard_target(self, t: float, state: State, wanted: Joints) -> tuple[Joints, Sequence[float]]:
+        standing, period = self._target(), self._robot.period
+        velocity, more = self._guard(t, state, (wanted - standing) / period, wanted if self.guarded else None)
+        return self._origin + standing + period * velocity, more
+
+    def _guard(
+        self, t: float, state: State, wanted: Joints, target: Joints | None = None
+    ) -> tuple[Joints, Sequence[float]]:
+        """The velocity to send. A guard that takes positions is given the wanted `target`."""
         self._check_pace(t)
         asked, wanted = wanted, self._within_speed(wanted)
         self._slowed += wanted is not asked
         barriers = self._barriers_at and call_user_code("The barriers' function", self._barriers_at, t)
         self.q = state.q - self._origin
         try:
-            command, (h, status, share, _) = self._safe(self.q, wanted, barriers, time=state.time)
+            command, (h, status, share, _) = self._safe(
+                self.q, wanted if target is None else target, barriers, time=state.time
+            )
         except ValueError as error:
             raise RobotFault(f"The barriers cannot be used: {error}.") from error
+        if target is not None:
+            command = (command - self._target()) / self._robot.period
         self._min_h, self._error_share = min(self._min_h, h), max(self._error_share, share)
         if not self._filtered:
             command, status = wanted, Status.PASSED
@@ -221,6 +244,7 @@ def run_guarded(
 ) -> dict[str, Any]:
     """Send `controller(t, q)` through the guard for `seconds`, and return the least h and the timing.
 
+    For a robot that takes positions, the controller returns a target.
     The controller and the barriers work in `joints`, by default the certificate's; the others are held
     still. `barriers` may be a function of t. Commands are slowed to `max_speed`, by default the certified
     speeds. `log` names a new CSV file. `hold` is the longest pause that is tolerated, by default the robot's

@@ -23,6 +23,8 @@ class Robot(Protocol):
     """A velocity-controlled robot. Any method raises `RobotFault` once it cannot be driven safely.
 
     It may also have `unit`, `max_speed` and `position_limit` (either way from zero), which are then checked.
+    With `command = "position"` it is sent target positions, and its `target` is the one that stands. Its
+    `setup` holds those of `logs.log.SETUP` that it knows.
     """
 
     joints: int
@@ -42,6 +44,15 @@ class Robot(Protocol):
 
     def stop(self) -> None:
         """Brake, and return at rest. Called after every run, however it ended."""
+
+
+def takes_positions(robot: Robot) -> bool:
+    return getattr(robot, "command", "velocity") == "position"
+
+
+def standing_command(robot: Robot) -> Joints:
+    """What leaves the robot where it is."""
+    return np.array(robot.target) if takes_positions(robot) else np.zeros(robot.joints)  # type: ignore[attr-defined]
 
 
 class JointBox(NamedTuple):

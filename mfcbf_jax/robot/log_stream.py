@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from mfcbf_jax.errors import InputError, RobotFault
-from mfcbf_jax.robot.interface import Robot
+from mfcbf_jax.robot.interface import Robot, takes_positions
 
 _MAX_BACKLOG = 64 << 20  # bytes: over ten minutes of six joints at 500 Hz
 
@@ -43,7 +43,7 @@ class LogStream:
         try:
             with self._path.open("x", encoding="utf-8") as file:
                 print(",".join([*columns, *known]), file=file, flush=True)
-                ending = "".join(f",{value:.12g}" for value in known.values())
+                ending = "".join(f",{value:.15g}" for value in known.values())
                 reading, self._pipe = os.pipe()
                 self._writer = subprocess.Popen(
                     [sys.executable, "-I", "-S", "-c", _WRITER, str(len(columns)), ending],
@@ -93,14 +93,16 @@ class LogStream:
 
 def open_log(path: str | Path, robot: Robot, joints: Sequence[int], more: Sequence[str] = ()) -> LogStream:
     """A log in the project's format, for the control loop's rows followed by the columns `more`."""
+    command = "cmd_q" if takes_positions(robot) else "cmd_qd"
     return LogStream(
         path,
         [
             "timestamp",
-            *(f"{stem}_{j}" for stem in ("cmd_qd", "actual_qd", "actual_q") for j in joints),
+            *(f"{stem}_{j}" for stem in (command, "actual_qd", "actual_q") for j in joints),
             *more,
         ],
         acceleration=robot.acceleration,
         speed_scaling=robot.speed_scaling,
         simulated=robot.simulated or None,
+        **getattr(robot, "setup", {}),
     )

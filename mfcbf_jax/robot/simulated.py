@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from mfcbf_jax.errors import InputError, RobotFault
-from mfcbf_jax.robot.interface import Joints, State
+from mfcbf_jax.robot.interface import Joints, State, standing_command, takes_positions
 
 # Upper arm upright, forearm level, tool pointing down.
 UR_HOME = np.array([0, -1, 1, -1, -1, 0]) * np.pi / 2
@@ -41,11 +41,12 @@ class SimulatedRobot(ABC):
 
     def stop(self) -> None:
         # By position, since the measured velocity may be noisy; thrice, since a ringing joint turns round.
-        ticks, still = max(1, round(_WINDOW / self.period)), 0
+        # An encoder's count hides a slow joint for longer.
+        ticks, still = max(1, round((5 if takes_positions(self) else 1) * _WINDOW / self.period)), 0
         for _ in range(round(120 / _WINDOW)):
             before = self.read().q
             for _ in range(ticks):
-                self.send(np.zeros(self.joints))
+                self.send(standing_command(self))
             moved = np.abs(self.read().q - before).max()
             still = still + 1 if moved < _STILL * ticks * self.period else 0
             if still == 3:

@@ -104,7 +104,7 @@ class Guard:
 
         Args:
             q: The measured position.
-            wanted: The velocity that the controller asks for.
+            wanted: The velocity, or the target position, that the controller asks for.
             barriers: Of the same kinds and sizes as the first, which they replace for this call.
             velocity: The measured one, if there is one.
             time: The caller's clock, in seconds. Without it, a call is one period.
@@ -136,14 +136,21 @@ class Guard:
             warnings.warn(_UNANNOUNCED, stacklevel=2)
         return result[:n].copy(), GuardInfo(h_min, _STATUSES[status], share, bool(unannounced))
 
-    def reset(self) -> None:
-        """The robot is at rest again, wherever that is."""
+    def reset(self, target: Numbers | None = None) -> None:
+        """The robot is at rest again, wherever that is.
+
+        A robot that takes positions stands at `target`. Without it, the guard allows for any likely sag.
+        """
+        if target is not None and not (self.model.positions and np.shape(target) == self._shape):
+            raise InputError(f"target needs a robot that takes positions, and the shape {self._shape}")
         with self._lock:
             self._state[:], self._replaced = self._at_rest, True
+            if target is not None:  # `Targets` ends the state
+                self._state[-2 * len(self._q) - 1 : -len(self._q) - 1] = target
 
-    def init(self) -> GuardState:
+    def init(self, target: Numbers | None = None) -> GuardState:
         """The state of a robot at rest."""
-        return guard.init(self.model, self._barriers)
+        return guard.init(self.model, self._barriers, target)
 
     def step(
         self,
@@ -231,6 +238,11 @@ def guard_model(
     if not 0.999 * period <= held <= _LONGEST_HOLD:
         raise InputError(f"hold must be from one period, {period:g} s, to {_LONGEST_HOLD:g} s, not {hold}")
     return make_model(certificate.response, period, columns, speeds, max(held, period), bool(steer))
+
+
+def by_velocity(model: Model) -> Model:
+    """The same guard for a caller who gives and gets the target's velocity, and ticks on time."""
+    return replace(model, positions=False)
 
 
 def covered(certificate: Any, joints: Any, max_speed: Numbers | None) -> tuple[list[int], np.ndarray]:

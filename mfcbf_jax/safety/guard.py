@@ -13,13 +13,14 @@ from mfcbf_jax.errors import InputError
 from mfcbf_jax.safety.arrays import Numbers
 from mfcbf_jax.safety.barriers import Barrier, Barriers, as_tuple
 from mfcbf_jax.safety.command import Status
-from mfcbf_jax.safety.fences import FAR, Fence, lowest_along
+from mfcbf_jax.safety.fences import FAR, Fence, Paths, lowest_along
 from mfcbf_jax.safety.folds import every, largest, root, smallest, total
 from mfcbf_jax.safety.holding_back import furthest
 from mfcbf_jax.safety.model import Model
 from mfcbf_jax.safety.rows import Rows, joined
 from mfcbf_jax.safety.steering import CLEARANCE, steer
 from mfcbf_jax.safety.stopping import Motion, advance, at_rest, coasting_of, ramp, stopping_paths
+from mfcbf_jax.safety.targets import Targets, advance_stepped, chase, no_targets, resumed, stepped
 from mfcbf_jax.safety.tracking import Predictions, no_predictions, track
 from mfcbf_jax.safety.watching import watch
 
@@ -40,6 +41,7 @@ class GuardState(NamedTuple):
     seen: tuple[Barrier, ...]  # the barriers of late, smoothed
     late: Bool[Array, ""]
     off_track: Bool[Array, ""]
+    targets: Targets | None  # of a robot that takes positions
 
 
 class GuardInfo(NamedTuple):
@@ -51,12 +53,16 @@ class GuardInfo(NamedTuple):
     unannounced: Any  # a barrier is moving that gives no velocity
 
 
-def init(model: Model, barriers: Barriers) -> GuardState:
-    """The robot is at rest. The barriers give the kinds and sizes that every step will get."""
+def init(model: Model, barriers: Barriers, target: Numbers | None = None) -> GuardState:
+    """The robot is at rest. The barriers give the kinds and sizes that every step will get.
+
+    For a robot that takes positions, `target` is the one that it stands at, if that is known.
+    """
     motion, no = at_rest(model), jnp.array(False)
     seen = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), as_tuple(barriers))
     zero = motion.followed
-    return GuardState(jnp.nan * zero[0], zero, zero, motion, no_predictions(len(zero)), seen, no, no)
+    targets = no_targets(model, target) if model.positions else None
+    return GuardState(jnp.nan * zero[0], zero, zero, motion, no_predictions(len(zero)), seen, no, no, targets)
 
 
 def step(
@@ -72,7 +78,7 @@ def step(
 
     Args:
         q: The measured position.
-        wanted: The velocity that the controller asks for.
+        wanted: The velocity, or the target position, that the controller asks for.
         velocity: The measured one. It is used only to refuse a start that is not at rest.
         time: The caller's clock, in seconds. Without it, a step is one period.
     """
@@ -89,32 +95,46 @@ def step(
     valid = (elapsed >= 0) & jnp.isfinite(now) & every(jnp.isfinite(q) & jnp.isfinite(wanted))
     elapsed = jnp.where(elapsed >= 0, jnp.minimum(elapsed, 4 * model.horizon + model.hold), model.period)
 
-    motion, travels = advance(model, state.motion, state.sent, elapsed)
-    excused = jnp.abs(state.change) * jnp.maximum(elapsed - model.period, 0)
-    predictions, share = track(model, state.predictions, q, motion.faded, travels, excused, elapsed)
+    sent, asked, targets, slack = state.sent, wanted, state.targets, 0 * q
+    if targets is None:
+        motion, travels = advance(model, state.motion, sent, elapsed)
+        excused = jnp.abs(state.change) * jnp.maximum(elapsed - model.period, 0)
+        late = (largest(jnp.abs(sent)) > 0) & (state.late | (elapsed > 1.001 * model.hold))
+    else:
+        motion, travels = advance_stepped(model, state.motion, sent, elapsed)
+        excused = jnp.abs(sent) * jnp.clip(elapsed - model.period, 0, model.period)
+        targets, late = resumed(model, targets, q, elapsed), jnp.array(False)
+        sent = jnp.where(elapsed > 1.001 * model.hold, 0, sent)  # the target has stood, so start afresh
+        wanted, slack = chase(model, targets, wanted, elapsed), model.sag_spread * (targets.unsure > 0)
+    predictions, share = track(
+        model, state.predictions, q, motion.faded, travels, excused, elapsed, slack[:, None]
+    )
     off_track = state.off_track | (share > 1)
     if velocity is not None:
         off_track |= first & ~every(~(jnp.abs(jnp.asarray(velocity, float)) > _AT_REST * model.bound.speed))
-    moving = largest(jnp.abs(state.sent)) > 0
-    late = moving & (state.late | (elapsed > 1.001 * model.hold))
     seen, listed, unannounced, jumped = watch(model, state.seen, listed, elapsed, first)
 
-    seconds = jnp.minimum(elapsed, model.hold)
-    stop = ramp(model, state.sent, jnp.zeros_like(q), seconds)
+    seconds = jnp.minimum(elapsed, model.standing)
+    unknown = None if targets is None else slack * (targets.unsure > model.horizon)
+    stop = ramp(model, sent, jnp.zeros_like(q), seconds)
     within = wanted / jnp.maximum(1, largest(jnp.abs(wanted) / model.max_speed))
-    command, h_min, threatened, escapes = _choose(model, motion, listed, q, state.sent, stop, within, seconds)
+    command, h_min, threatened, escapes = _choose(
+        model, motion, listed, q, sent, stop, within, seconds, unknown
+    )
     valid &= ~jnp.isnan(h_min) & every(jnp.isfinite(command))
     command = jnp.where(
         valid & ~late & ~off_track, jnp.clip(command, -model.max_speed, model.max_speed), stop
     )
 
-    status = jnp.where(every(command == wanted), Status.PASSED, Status.FILTERED)
+    targets = None if targets is None else stepped(model, targets, command, asked)
+    u = command if targets is None else targets.sent
+    status = jnp.where(every(u == asked), Status.PASSED, Status.FILTERED)
     faults = {Status.INFEASIBLE: ~escapes | (jumped & threatened), Status.LATE: late, Status.INVALID: ~valid}
     for fault, holds in (faults | {Status.OFF_TRACK: off_track}).items():
         status = jnp.where(holds, fault, status)
     now = jnp.where(jnp.isfinite(now), now, state.time + model.period)
-    state = GuardState(now, command, command - state.sent, motion, predictions, seen, late, off_track)
-    return state, command, GuardInfo(h_min, status.astype(jnp.int32), share, unannounced)
+    state = GuardState(now, command, command - sent, motion, predictions, seen, late, off_track, targets)
+    return state, u, GuardInfo(h_min, status.astype(jnp.int32), share, unannounced)
 
 
 def _choose(
@@ -126,14 +146,20 @@ def _choose(
     stop: Array,
     wanted: Array,
     seconds: Array,
+    unknown: Array | None,
 ) -> tuple[Array, Array, Array, Array]:
-    """Steer, verify, else stop.
+    """Steer, verify, else stop. Each joint may also move by so much that is `unknown`.
 
     Returns:
         The command; the least h; whether even stopping is not verified; whether moving obstacles are evaded.
     """
     coasting = coasting_of(model, motion)
-    paths, speed = stopping_paths(model, motion, coasting, stop), largest(model.max_speed)
+
+    def paths_of(command: Array) -> Paths:
+        paths = stopping_paths(model, motion, coasting, command)
+        return paths if unknown is None else paths._replace(spread=paths.spread + unknown[:, None])
+
+    paths, speed = paths_of(stop), largest(model.max_speed)
     fences: list[Fence] = [barrier.fence(q, paths.center[:, -1], model.times[-1]) for barrier in barriers]
     now = joined([fence.now for fence in fences], len(q))
     h_min = smallest(jnp.stack([jnp.inf * speed, *(fence.least_h for fence in fences)]))
@@ -159,7 +185,7 @@ def _choose(
     ).clip(min=0)
 
     def check(command: Array) -> tuple[Array, Array]:
-        low, _ = lowest_along(fences, stopping_paths(model, motion, coasting, command))
+        low, _ = lowest_along(fences, paths_of(command))
         away, stopping = (total(now.gradient * u[:, None]) for u in (command, stop))
         leaves = inside & (away >= -_ROUNDING * largest(jnp.abs(now.gradient)))
         leaves &= largest(jnp.abs(command)) <= 2 * _SLOW * speed

@@ -39,6 +39,7 @@ class Model:
 
     period: Any
     hold: Any
+    standing: Any  # the longest that a command goes on moving the robot
     cushion: Any  # seconds added to the hold in checking, and again in steering, to brake gently
     horizon: Any
     max_speed: Float[Table, " n"]
@@ -58,7 +59,10 @@ class Model:
         Table, "2 vertices"
     ]  # from the faded speed to the faded travel, and to what is left of it
     times: Float[Table, " runs*vertices"]
+    sag: Float[Table, " n"]  # of a servo; empty for a robot that takes velocities
+    sag_spread: Float[Table, " n"]
     steer: bool = field(metadata={"static": True})
+    positions: bool = field(metadata={"static": True})  # the guard takes and returns target positions
 
 
 def make_model(
@@ -77,10 +81,11 @@ def make_model(
 
     # Half steps in the braking time show how far interpolating between the whole ones is off.
     brakings = np.linspace(0, max(braking, min(hold, 2 * braking), period), 2 * BRAKINGS + 1)
-    longest = hold + cushion + brakings[-1]
+    standing = period if response.sag else hold  # a target that is not renewed moves nothing further
+    longest = standing + cushion + brakings[-1]
     memory = LONGEST_MEMORY * max(*response.time_constants, bound.fading / 4)
     time = period * np.arange(int((longest + memory) / period) + 4 * VERTICES)
-    unheld = time - np.array([0, hold + cushion])[:, None]
+    unheld = time - np.array([0, standing + cushion])[:, None]
     profiles = np.clip(1 - unheld / np.maximum(brakings, period / 1e3)[:, None, None], 0, 1)
     coasting, impulse = _responses(transition, drive, gain * period, pending, len(time))
     left = np.abs(impulse - impulse[-1]).sum(2).max(1)[::-1].cumsum()[::-1]
@@ -102,6 +107,7 @@ def make_model(
     return Model(
         period=period,
         hold=hold,
+        standing=standing,
         cushion=cushion,
         horizon=response.horizon,
         max_speed=max_speed,
@@ -117,8 +123,11 @@ def make_model(
         weights=np.stack([*faded, off], axis=1)[..., :VERTICES].reshape(BRAKINGS + 1, 3, -1),
         lingering=lingering[:2],
         # Long enough to turn round from full speed: the robot gives way to a moving obstacle that early.
-        times=np.tile(np.minimum(lingering[2], 2 * (braking + bound.fading) + hold + cushion), 2),
+        times=np.tile(np.minimum(lingering[2], 2 * (braking + bound.fading) + standing + cushion), 2),
+        sag=np.array(response.sag)[columns] if response.sag else np.zeros(0),
+        sag_spread=np.array(response.sag_spread)[columns] if response.sag else np.zeros(0),
         steer=steer,
+        positions=response.sag is not None,
     )
 
 

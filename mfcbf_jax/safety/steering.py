@@ -42,7 +42,7 @@ def steer(
     scale = jnp.where(length > 0, 1 / jnp.where(length > 0, length, 1), 0)
     normals, speed = lowest.gradient * scale, largest(model.max_speed)
     room, closing = lowest.h * scale - CLEARANCE * speed, jnp.maximum(-lowest.rate * scale, 0)
-    held, leaving = model.hold + 2 * model.cushion, total(normals * stop[:, None])
+    held, leaving = model.standing + 2 * model.cushion, total(normals * stop[:, None])
     lasting = held + largest(
         jnp.abs(stop) / model.acceleration
     )  # how far a unit of speed moves the path's end

@@ -39,8 +39,8 @@ def advance(
     model: Model, motion: Motion, command: Array, seconds: Array
 ) -> tuple[Motion, Float[Array, "5 n"]]:
     """The motion after `command` has stood that long; with the displacement, and the four faded travels."""
-    ticks = jnp.maximum(1, jnp.ceil(seconds / model.period - 0.01))
-    dt = seconds / ticks
+    ticks = jnp.maximum(seconds > 0, jnp.ceil(seconds / model.period - 0.01))
+    dt = seconds / jnp.maximum(ticks, 1)
     closed = -jnp.expm1(-dt / model.bound.fading)
 
     def tick(_: Array, carry: tuple[Motion, Array]) -> tuple[Motion, Array]:

@@ -1,6 +1,6 @@
 """The guard's monitor: is the robot where it was predicted to be, a little earlier?"""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +32,14 @@ def no_predictions(joints: int) -> Predictions:
 
 
 def track(
-    model: Model, earlier: Predictions, q: Array, faded: Array, travels: Array, excused: Array, seconds: Array
+    model: Model,
+    earlier: Predictions,
+    q: Array,
+    faded: Array,
+    travels: Array,
+    excused: Array,
+    seconds: Array,
+    slack: Any = 0.0,
 ) -> tuple[Predictions, Float[Array, ""]]:
     """The predictions `seconds` later, and the largest share of its bound that any joint's error takes."""
     age, excused = earlier.age + seconds, earlier.excused + excused[:, None]
@@ -41,7 +48,7 @@ def track(
         model.bound, travels[0], travels[1:], earlier.faded, (faded[0] - faded[1])[:, None]
     )
     error = q[:, None] - earlier.start - travels[0]
-    share = jnp.abs(error) / (jnp.where(error > 0, above, below) + excused)
+    share = jnp.abs(error) / (jnp.where(error > 0, above, below) + excused + slack)
     known = (age < 2 * model.horizon) & ~jnp.isnan(error)
     over = age >= jnp.minimum(_LIFETIMES, model.horizon)
     fresh = Predictions(0 * seconds, q[:, None], faded[:2, :, None], 0 * seconds, 0 * seconds)

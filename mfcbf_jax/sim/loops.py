@@ -16,6 +16,8 @@ from scipy.linalg import expm
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.safety.arrays import as_floats, namespace
 from mfcbf_jax.safety.ramp import ramp_towards
+from mfcbf_jax.sim import servos
+from mfcbf_jax.sim.servos import Servo
 
 PerJoint = ArrayLike | list[float] | tuple[float, ...]
 
@@ -172,8 +174,10 @@ def in_common_shape(loop: VelocityLoop, memory: int) -> VelocityLoop:
     return replace(loop, memory=max(memory, loop.memory), jittery=True, mechanics=mechanics)
 
 
-def start(loop: VelocityLoop, q: ArrayLike, velocity: ArrayLike = 0.0) -> LoopState:
-    """At `q`, settled on `velocity`."""
+def start(loop: VelocityLoop | Servo, q: ArrayLike, velocity: ArrayLike = 0.0) -> Any:
+    """At `q`, settled on `velocity`. A servo starts at rest, and its command is its target's velocity."""
+    if isinstance(loop, Servo):
+        return servos.start(loop, jnp.asarray(q, float))
     q = jnp.asarray(q, float)
     velocity = jnp.zeros_like(q) + velocity
     commands = jnp.tile(velocity, (loop.memory, 1))
@@ -181,8 +185,10 @@ def start(loop: VelocityLoop, q: ArrayLike, velocity: ArrayLike = 0.0) -> LoopSt
     return LoopState(motion, velocity, velocity, commands, jnp.zeros((), int))
 
 
-def step(loop: VelocityLoop, state: LoopState, u: ArrayLike, key: PRNGKeyArray) -> LoopState:
+def step(loop: VelocityLoop | Servo, state: Any, u: ArrayLike, key: PRNGKeyArray) -> Any:
     """Hold the command `u` for one period."""
+    if isinstance(loop, Servo):
+        return servos.step(loop, state, state.target + loop.period * jnp.asarray(u))
     n = loop.joints
     commands = state.commands.at[state.tick % loop.memory].set(u)
     late = loop.jitter * jax.random.uniform(jax.random.fold_in(key, 1)) if loop.jittery else 0.0

@@ -7,7 +7,7 @@ import numpy as np
 from mfcbf_jax.certify.certificate import Certificate, GuardRehearsal
 from mfcbf_jax.certify.confidence import percent, validation
 from mfcbf_jax.errors import NoCertificateError
-from mfcbf_jax.safety.compiled_guard import covered, guard_model
+from mfcbf_jax.safety.compiled_guard import by_velocity, covered, guard_model
 from mfcbf_jax.safety.model import Model
 from mfcbf_jax.trials.hazards import SHAPES, Pace, draw_hazard
 from mfcbf_jax.trials.protection import Course, Race, pace_of
@@ -21,9 +21,8 @@ class GuardTrials(NamedTuple):
 
 
 def guard_of(certificate: Certificate, plan: Plan, hold: float | None) -> Model:
-    return guard_model(
-        certificate, max_speed=np.minimum(plan.speed, covered(certificate, None, None)[1]), hold=hold
-    )
+    speed = np.minimum(plan.speed, covered(certificate, None, None)[1])
+    return by_velocity(guard_model(certificate, max_speed=speed, hold=hold))
 
 
 def guard_pace(certificate: Certificate, model: Model) -> Pace:

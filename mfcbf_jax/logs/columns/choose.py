@@ -1,11 +1,14 @@
 """Which columns are the command, the velocity and their clocks. Two equally good choices are an error."""
 
+import contextlib
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
 from mfcbf_jax.errors import InputError
+from mfcbf_jax.logs.columns.clock import is_fraction
+from mfcbf_jax.logs.columns.hints import example
 from mfcbf_jax.logs.columns.lookup import Column, catalogue, listing, override, select, summary
 from mfcbf_jax.logs.formats.joint_names import ur_number
 from mfcbf_jax.logs.formats.sources import natural_order
@@ -13,13 +16,22 @@ from mfcbf_jax.logs.formats.table import MAX_JOINTS, NotALog, Table, listed
 from mfcbf_jax.logs.names import TWIST_AXES
 from mfcbf_jax.logs.options import Options
 
+_EITHER = "Nothing says whether {} holds velocities or positions. Give command=velocity or command=position."
+_KINDS = {
+    "command": "commanded velocity",
+    "velocity": "measured velocity",
+    "target": "target position",
+    "position": "measured position",
+}
+_GRIPPER = re.compile("(?i)finger|gripper|knuckle|jaw")
+
 
 @dataclass(frozen=True)
 class Joint:
     number: int
     name: str
     command: Column
-    velocity: Column
+    velocity: Column  # or the measured position, where that stands in for it
     position: Column | None
 
 
@@ -30,6 +42,9 @@ class Choice:
     columns: list[Column]  # all there are
     by_order: bool  # the reader paired them by their order, for want of names
     doubts: list[str]
+    targets: bool = False  # the commands are target positions
+    derived: bool = False  # the measurements are positions
+    fraction: Column | None = None  # of a second, beside a clock of whole seconds that has no name
 
 
 @dataclass(frozen=True)
@@ -52,19 +67,45 @@ class _Signal:
 def choose(tables: Sequence[Table], options: Options, topics: str = "") -> Choice:
     columns = catalogue(tables)
     try:
-        return _choose(columns, options)
+        return _first_that_fits(columns, options)
     except NotALog as error:
         if topics and options.open_choice() and not options.columns:
             how = f"{topics}\nChoose two: topics.command=/TOPIC topics.velocity=/TOPIC"
         else:
-            how = f"{listing(columns)}\n{_example(columns, options, bool(topics))}"
+            how = f"{listing(columns)}\n{example(columns, options, bool(topics))}"
             how = f"{topics}\n{how}" if topics and options.open_choice() else how
         raise NotALog(f"{error}\n{how}") from None
 
 
-def _choose(columns: list[Column], options: Options) -> Choice:
-    commands = _signals("command", columns, options)
-    velocities = _signals("velocity", columns, options)
+def _first_that_fits(columns: list[Column], options: Options) -> Choice:
+    """Velocities if there are any; else velocity commands and positions; else positions alone."""
+    given = {*options.columns, *options.topics}
+    if options.command == "position":
+        return _choose(columns, options, "target", "position")
+    ways = [("command", "velocity")]
+    if "velocity" not in given:
+        if "position" in given or not any(c.meaning.role == "velocity" and c.meaning.rank for c in columns):
+            ways.append(("command", "position"))
+        if options.command is None:
+            ways.insert(0 if any(c.meaning.minor for c in columns) else 2, ("target", "position"))
+    errors = []
+    for sent, measured in ways:
+        try:
+            choice = _choose(columns, options, sent, measured)
+        except NotALog as error:
+            errors.append(error)
+            continue
+        command = choice.joints[0].command.meaning
+        # Beside positions, a bare "setpoint" may be either kind.
+        if measured == "velocity" or options.command or (command.role == sent and command.rank):
+            return choice
+        errors.insert(0, NotALog(_EITHER.format(summary([j.command for j in choice.joints]))))
+    raise errors[0]
+
+
+def _choose(columns: list[Column], options: Options, sent: str, measured: str) -> Choice:
+    commands = _signals(sent, columns, options)
+    velocities = _signals(measured, columns, options)
     top = max(signal.rank for signal in commands)
     pairs = [
         (command, velocity)
@@ -77,7 +118,7 @@ def _choose(columns: list[Column], options: Options) -> Choice:
     fitting = [pair for pair in pairs if _pair(*pair)] or pairs[:1]
     command = _only("command", list({id(pair[0]): pair[0] for pair in fitting}.values()))
     merit = {id(v): (v.columns[0].table is command.columns[0].table, v.rank) for _, v in fitting}
-    velocity = _only("velocity", [v for _, v in fitting if merit[id(v)] == max(merit.values())])
+    velocity = _only(measured, [v for _, v in fitting if merit[id(v)] == max(merit.values())])
     if not (paired := _pair(command, velocity)):
         raise NotALog(
             f"The joints of {summary(command.columns)} are not those of {summary(velocity.columns)}."
@@ -87,51 +128,60 @@ def _choose(columns: list[Column], options: Options) -> Choice:
 
     by_key = all(v is None or u.meaning.joint == v.meaning.joint for u, v in paired)
     labels = _labels(paired, columns)
-    places = _positions(columns, options, velocity)
-    joints = []
-    for k in _wanted(labels, options):
+    places = _positions(columns, options, velocity) if measured == "velocity" else {}
+    joints, doubts, wanted = [], [], _wanted(labels, options)
+    grippers = [k for k in wanted if any(c and _GRIPPER.search(c.meaning.joint) for c in paired[k])]
+    learning = sent == "target" or command.columns[0].table.meanings
+    if learning and options.joints is None and 0 < len(grippers) < len(wanted):
+        wanted = [k for k in wanted if k not in grippers]
+        names = listed([paired[k][0].meaning.joint for k in grippers])
+        doubts.append(f"The gripper ({names}) is left out: it stalls on what it holds. joints= can keep it.")
+    for k in wanted:
         u, v = paired[k]
         if v is None:
             raise NotALog(
-                f"{u.label} has no measured velocity. Leave it out with joints=, or choose the columns."
+                f"{u.label} has no {_KINDS[measured]}. Leave it out with joints=, or choose the columns."
             )
         joints.append(Joint(*labels[k], u, v, places.get(v)))
 
-    doubts = []
     spare = [v for v in velocity.columns if v not in {v for _, v in paired}]
     if spare and options.joints is None and not command.typed and spare[0].meaning.joint.isdecimal():
         doubts.append(f"There is no command for {summary(spare)}, so it is left out.")
-    if vague := [s for s in (command, velocity) if s.rank < 0.5 and not s.typed and not options.topics]:
-        names = " and ".join(summary(signal.columns) for signal in vague)
-        if len(vague) == 2 or vague[0] is velocity or any(c.meaning.role == "position" for c in columns):
-            doubts.append(f"{names}: taken for velocities, though the names do not say so.")
     by_order = not by_key and not (command.ordered and velocity.ordered)
-    return Choice(joints, _clocks(joints, columns, options), columns, by_order, doubts)
+    clocks, fraction = _clocks(joints, columns, options)
+    return Choice(
+        joints, clocks, columns, by_order, doubts, sent == "target", measured == "position", fraction
+    )
 
 
 def _signals(role: str, columns: list[Column], options: Options) -> list[_Signal]:
     """The user's choice, or else each family of columns that could play `role`."""
-    topic = options.topics.get(role)
+    given = {*options.columns, *options.topics}
+    option = {"target": "command"}.get(role, role)
+    if role == "position" and "position" not in given and options.command == "position":
+        option = "velocity"
+    topic = options.topics.get(option)
     if topic:
         columns = [c for c in columns if c.table.topic == topic or c.name.startswith(f"{topic}/")]
         if not columns:
             raise NotALog(f"There is no topic {topic}.")
-    if role in options.columns:
-        chosen, ordered = select(f"columns.{role}", options.columns[role], columns)
+    if option in options.columns:
+        chosen, ordered = select(f"columns.{option}", options.columns[option], columns)
         if len(set(chosen)) < len(chosen):
-            raise NotALog(f"columns.{role} names a column twice.")
+            raise NotALog(f"columns.{option} names a column twice.")
         return [_Signal(chosen if ordered else _in_order(chosen), ordered, True)]
     usable = [column for column in columns if not column.superseded]
     found = [column for column in usable if column.meaning.role == role]
+    if not found and role in ("target", "position"):  # a bare "goal" or "actual"
+        bare = "command" if role == "target" else "velocity"
+        found = [c for c in usable if c.meaning.role == bare and not c.meaning.rank and options.command]
     if topic and not found:
         found = [c for c in usable if c.meaning.role in ("command", "velocity") or c.array.endswith("/data")]
     families: dict[object, list[Column]] = {}
     for column in found:
         families.setdefault((column.table, column.meaning.family), []).append(column)
     if not families:
-        raise NotALog(
-            f"No column is named as the {'commanded' if role == 'command' else 'measured'} velocity."
-        )
+        raise NotALog(f"No column is named as the {_KINDS[role]}.")
     return [_Signal(_in_order(family)) for family in families.values()]
 
 
@@ -168,7 +218,7 @@ def _pair(command: _Signal, velocity: _Signal) -> list[tuple[Column, Column | No
     # The measurements may include a gripper's, which has its own command.
     arm = [column for column in velocity.columns if ur_number(column.meaning.joint) is not None]
     if len(arm) != 6:
-        arm = [c for c in velocity.columns if not re.search("(?i)finger|gripper|knuckle", c.meaning.joint)]
+        arm = [c for c in velocity.columns if not _GRIPPER.search(c.meaning.joint)]
     others = arm if len(arm) == len(u) else velocity.columns
     in_ros = "/" in command.columns[0].meaning.family
     plausible = distinct and (
@@ -245,12 +295,26 @@ def _positions(columns: list[Column], options: Options, velocity: _Signal) -> di
     return {v: by_joint[v.meaning.joint] for v in velocity.columns if v.meaning.joint in by_joint}
 
 
-def _clocks(joints: list[Joint], columns: list[Column], options: Options) -> dict[Column, Column]:
-    if options.rate_hz is not None:
-        return {}
-    given = options.columns.get("time", [])
+def _clocks(
+    joints: list[Joint], columns: list[Column], options: Options
+) -> tuple[dict[Column, Column], Column | None]:
+    """Each signal's clock; and the fraction, if `columns.time` is whole seconds and their fraction."""
+    given, fraction = options.columns.get("time", []), None
+    untimed = not given and not any(c.meaning.role == "time" for c in columns)
+    if options.rate_hz is not None or (untimed and joints[0].velocity.table.rate):
+        return {}, None
+    if len(given) == 1 and re.fullmatch(r"\d+:\d+|\[?\d+,\d+\]?", str(given[0])):
+        given = [column.number for column in select("columns.time", given, columns)[0]]
+    with contextlib.suppress(NotALog):
+        pair = select("columns.time", given, columns)[0]
+        if len(given) == len(pair) == 2 and pair[0].table is pair[1].table and pair[0] is not pair[1]:
+            cells = pair[0].table.load([column.index for column in pair])
+            if is_fraction(*(cells[column.index] for column in pair)):
+                given, fraction = given[:1], pair[1]
     if len(given) > 2:
-        raise NotALog("columns.time is one column, or two: the command's and the velocity's.")
+        raise NotALog(
+            "columns.time is one column, or two: seconds and nanoseconds, or a clock for each signal."
+        )
 
     @cache
     def clock(table: Table, side: str) -> Column:
@@ -278,7 +342,7 @@ def _clocks(joints: list[Joint], columns: list[Column], options: Options) -> dic
     clocks = {column: clock(column.table, side) for column, side in sides}
     if set(clocks) & set(clocks.values()):
         raise NotALog("The time cannot be a command or a velocity too.")
-    return clocks
+    return clocks, fraction
 
 
 def _is_index_of_dates(column: Column) -> bool:
@@ -287,26 +351,3 @@ def _is_index_of_dates(column: Column) -> bool:
         return False
     cells = column.table.load([column.index])[column.index]
     return cells.dtype.is_temporal() or all(":" in str(cell) for cell in cells.drop_nulls().head(5))
-
-
-def _example(columns: list[Column], options: Options, bag: bool) -> str:
-    """The overrides to type: what the names suggest, and for the rest a likely guess."""
-    free = [c for c in columns if c.meaning.role not in ("time", "position") and not c.superseded]
-    clock = next((c for c in columns if c.meaning.role == "time"), None)
-    if clock is None and free:
-        clock = free.pop(0)
-    chosen: dict[str, list[Column]] = {}
-    for role in ("command", "velocity"):
-        named = [c for c in free if c.meaning.role == role]
-        if best := max(named, key=lambda c: c.meaning.rank, default=None):
-            chosen[role] = [
-                c for c in named if (c.table, c.meaning.family) == (best.table, best.meaning.family)
-            ]
-    free = [c for c in free if not any(c in taken for taken in chosen.values())]
-    joints = min(map(len, chosen.values()), default=min(7, max(1, len(free) // 2)) if len(free) < 15 else 6)
-    words = [] if bag or clock is None or options.rate_hz else [f"columns.time={clock.number}"]
-    for role in ("command", "velocity"):
-        if role not in chosen:
-            chosen[role], free = free[:joints], free[joints:]
-        words.append(f"columns.{role}={override(chosen[role][:joints]) if chosen[role] else 'NUMBERS'}")
-    return f"Choose them by number (from 0; a:b leaves out b) or by name, in this form: {' '.join(words)}"

@@ -56,6 +56,16 @@ def as_floats(values: pl.Series) -> np.ndarray:
     return np.where(np.isinf(numbers), np.nan, numbers) if np.isinf(numbers).any() else numbers
 
 
+def is_fraction(seconds: pl.Series, fraction: pl.Series) -> bool:
+    """Whether these are whole seconds, and a count that starts again with each of them."""
+    whole, part = as_floats(seconds), as_floats(fraction)
+    whole, part = (x[np.isfinite(whole + part)] for x in (whole, part))
+    if len(whole) < 2 or (whole % 1).any() or (part % 1).any() or not 0 <= part.min() <= part.max() < 1e9:
+        return False
+    next_second, falls = np.diff(whole) != 0, np.diff(part) < 0
+    return bool(next_second.mean() < 0.6 and np.diff(part).any() and np.mean(next_second == falls) > 0.95)
+
+
 def _likely_unit(typical: float, step: float, label: str) -> tuple[str, str]:
     fitting = [
         unit for unit in ("s", "ms", "us", "ns", "days") if _FASTEST <= step * SECONDS[unit] <= _SLOWEST

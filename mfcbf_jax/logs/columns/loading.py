@@ -11,6 +11,7 @@ from mfcbf_jax.logs.columns.choose import Choice
 from mfcbf_jax.logs.columns.clock import as_floats
 from mfcbf_jax.logs.columns.lookup import Column, select
 from mfcbf_jax.logs.formats.table import LINE, MAX_JOINTS, Notes, Table, listed
+from mfcbf_jax.logs.log import SETUP
 from mfcbf_jax.logs.options import Options
 from mfcbf_jax.logs.units import words
 
@@ -28,6 +29,7 @@ _EXTRAS = {
     # In UR's own logs the slider is target_speed_fraction, and speed_scaling is its limiter.
     "speed_scaling": ("target speed fraction", "speed scaling"),
     "simulated": ("simulated",),
+    **{name: (name.replace("_", " "),) for name in SETUP},
 }
 
 
@@ -90,6 +92,16 @@ class Loaded:
                 )
         return settings
 
+    def setup(self, rows: Selection) -> dict[str, float]:
+        found = {}
+        for key in (key for key in SETUP if self.has(self.extras.get(key), rows)):
+            values = as_floats(self.cells[self.extras[key]])[rows]
+            if len(values := np.unique(values[np.isfinite(values)])) > 1:
+                raise InputError(f"{self.home.name}: {key} changes. Save each setting's rows by themselves.")
+            if len(values):
+                found[key] = float(values[0])
+        return found
+
 
 def load(choice: Choice, options: Options) -> Loaded:
     """One pass over each table."""
@@ -113,8 +125,8 @@ def load(choice: Choice, options: Options) -> Loaded:
 
 def fraction_of(clock: Column, choice: Choice) -> Column | None:
     """The `nanosec` beside a `sec`."""
-    if clock.meaning.role != "time" or clock.meaning.unit != "s":
-        return None
+    if choice.fraction or clock.meaning.role != "time" or clock.meaning.unit != "s":
+        return choice.fraction
     times = (c for c in choice.columns if c.table is clock.table and c.meaning.role == "time")
     parts = (c for c in times if c.meaning.family == clock.meaning.family)
     return next((c for c in parts if c.meaning.unit in ("ms", "us", "ns")), None)

@@ -40,6 +40,7 @@ def catalogue(tables: Sequence[Table]) -> list[Column]:
     for number, (table, k) in enumerate(places):
         first, joint = table.followed.get(k, (k, None))
         told, array = meaning(table.columns[first], table.topic), _array(table.columns[first])
+        told = table.meanings.get(k, told)
         told = told if joint is None else replace(told, joint=joint)
         columns.append(Column(table, k, number, told, array, joint is None and (table, array) in named))
     return columns

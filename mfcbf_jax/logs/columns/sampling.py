@@ -15,10 +15,12 @@ Times = dict[Column, np.ndarray]  # in seconds, for each command and velocity
 
 
 def read_times(choice: Choice, loaded: Loaded, options: Options, notes: Notes) -> Times:
-    if options.rate_hz:
-        notes.say(f"Time: from the rows' order, at the given {options.rate_hz:g} Hz.")
+    if not choice.clocks:
+        rate = options.rate_hz or choice.joints[0].velocity.table.rate or np.nan
+        whose = "given" if options.rate_hz else "file's"
+        notes.say(f"Time: from the rows' order, at the {whose} {rate:g} Hz.")
         signals = [column for joint in choice.joints for column in (joint.command, joint.velocity)]
-        longest = np.arange(max(len(loaded.cells[column]) for column in signals)) / options.rate_hz
+        longest = np.arange(max(len(loaded.cells[column]) for column in signals)) / rate
         return dict.fromkeys(signals, longest)
     clocks = dict.fromkeys(choice.clocks.values())
     seconds = {clock: _read_clock(clock, choice, loaded, options, notes) for clock in clocks}
@@ -29,7 +31,11 @@ def _read_clock(clock: Column, choice: Choice, loaded: Loaded, options: Options,
     cells, given = loaded.cells[clock], options.units.get("time")
     named = clock.meaning.unit if clock.meaning.role == "time" else None
     if part := fraction_of(clock, choice):
-        whole, fraction = as_floats(cells), as_floats(loaded.cells[part]) * SECONDS[str(part.meaning.unit)]
+        whole, fraction = as_floats(cells), as_floats(loaded.cells[part])
+        counts = next(
+            unit for unit in ("ms", "us", "ns") if unit == "ns" or np.nanmax(fraction) * SECONDS[unit] < 1
+        )
+        fraction = fraction * SECONDS[part.meaning.unit if part.meaning.unit in SECONDS else counts]
         if not (whole % 1 > 0).any() and not (fraction >= 1).any():
             notes.say(f"Time: {clock.label} and {part.label}.")
             return whole + fraction

@@ -15,6 +15,11 @@ from mfcbf_jax.logs.units import MIXED, SPEEDS, UNKNOWN
 
 FASTEST_ASSUMED = 10.0  # beyond any arm in rad/s or m/s, and ordinary in deg/s, rpm or mm/s
 _ASK = "units.velocity=rad/s, deg/s, rpm, m/s or mm/s"
+_FURTHEST_ASSUMED = 6.5
+_ASK_POSITION = (
+    "Give units.position=deg (or rad, m, mm), or the radians in one unit: units.position=0.001534 for 4,096 "
+    "counts a turn, or a list with a number for each joint."
+)
 
 
 @dataclass(frozen=True)
@@ -22,10 +27,17 @@ class Unit:
     name: str
     assumed: bool = False  # neither the name, a convention nor the user gives it
     stated: bool = False  # the name or the user does
+    factor: float = 1.0  # for a unit that the user gives by its size
+    of_position: bool = False  # `name` is then one such unit a second
 
     @property
     def size(self) -> float:
-        return SPEEDS[self.name][0]
+        return self.factor * SPEEDS[self.name][0]
+
+    @property
+    def label(self) -> str:
+        name = self.name.removesuffix("/s") if self.of_position else self.name
+        return name if self.factor == 1 else f"units of {self.factor:.4g} {name}"
 
 
 def joint_units(joint: Joint, choice: Choice, options: Options, notes: Notes) -> tuple[Unit, Unit]:
@@ -52,6 +64,25 @@ def joint_units(joint: Joint, choice: Choice, options: Options, notes: Notes) ->
         linear = re.search(r"^v?[xyz]$|\blin", key) or (key == "v" and len(choice.joints) > 1)
         return Unit("m/s" if linear else "rad/s", assumed=True)
 
+    if choice.derived:
+        measured = _position_unit(joint.velocity, joint, choice, options.units.get("position"))
+        if choice.targets:
+            given = options.units.get("command") or options.units.get("position")
+            command = _position_unit(joint.command, joint, choice, given)
+            return (measured if command.assumed else command), (command if measured.assumed else measured)
+        u = stated(joint.command, "command")
+        command = (
+            Unit(u, stated=True)
+            if u
+            else unstated(joint.command, None if measured.assumed else measured.name)
+        )
+        if measured.assumed and command.name.endswith("/s"):
+            measured = replace(measured, name=command.name)
+        return command, measured
+    places = {joint.command.meaning.role, joint.velocity.meaning.role} & {"target", "position"}
+    if places and not options.command and not {"command", "velocity"} & set(options.units):
+        # No certificate will take these for velocities, and its refusal says more than one about units.
+        return Unit("rad/s"), Unit("rad/s")
     u, v = stated(joint.command, "command"), stated(joint.velocity, "velocity")
     command = Unit(u, stated=True) if u else unstated(joint.command, v)
     known = None if command.assumed else command.name
@@ -64,6 +95,36 @@ def joint_units(joint: Joint, choice: Choice, options: Options, notes: Notes) ->
             "they are not the same motion. Choose others with columns.command= and columns.velocity=."
         )
     return command, velocity
+
+
+def _position_unit(column: Column, joint: Joint, choice: Choice, given: str | tuple | None) -> Unit:
+    told = column.meaning
+    if told.role in ("command", "velocity") and told.rank:
+        raise InputError(f"By its name {column.label} is a velocity, and a position is needed here.")
+    if isinstance(given, tuple):
+        if len(given) not in (1, len(choice.joints)):
+            raise InputError(f"units.position must be one number or {len(choice.joints)}, not {len(given)}.")
+        return Unit("rad/s", False, True, given[choice.joints.index(joint) % len(given)], True)
+    named = told.unit and f"{told.unit.removesuffix('/s')}/s"
+    if not given and (named or _remarked(column)) and named not in SPEEDS:
+        raise InputError(f"The unit of {column.label} is not known here. {_ASK_POSITION}")
+    stated = given or named
+    return Unit(stated or "rad/s", not stated and not told.convention, bool(stated), of_position=True)
+
+
+def check_positions(log: Log, choice: Choice, units: list[tuple[Unit, Unit]]) -> None:
+    """`log` is not yet differentiated. No arm's joint stands more than a turn from zero."""
+    for j, (joint, pair) in enumerate(zip(choice.joints, units, strict=True)):
+        top = float(np.abs(log.command[:, j]).max())
+        if not choice.targets and pair[0].assumed and top > FASTEST_ASSUMED:
+            raise InputError(
+                f"{joint.command.label} reaches {top:.4g}, and nothing gives its unit. Give {_ASK}."
+            )
+        if choice.targets and pair[0].assumed and top > _FURTHEST_ASSUMED:
+            raise InputError(
+                f"These are positions, and {joint.command.label} reaches {top:.4g}. Nothing says whether "
+                f"that is in degrees, counts, or a share of the joint's range. {_ASK_POSITION}"
+            )
 
 
 def _remarked(column: Column) -> str | None:
@@ -96,7 +157,8 @@ def cross_check(log: Log, choice: Choice, units: list[tuple[Unit, Unit]], notes:
         top = float(np.abs(u[:, j]).max())
         if all(unit.assumed for unit in pair) and top > FASTEST_ASSUMED:
             raise InputError(
-                f"{joint.command.label} reaches {top:.4g}, and nothing gives its unit. Give {_ASK}."
+                f"{joint.command.label} reaches {top:.4g}, and nothing gives its unit. Give {_ASK}; or "
+                "command=position, if these are positions."
             )
     if not _check_order(u, v, choice, notes):
         for j, (joint, pair) in enumerate(zip(choice.joints, units, strict=True)):

@@ -28,9 +28,12 @@ from mfcbf_jax.logs.formats.table import (
 SETTINGS = ("acceleration", "speed_scaling", "simulated")
 
 
-def open_parquet(path: Path) -> Table:
-    scan = pl.scan_parquet(path.resolve(), glob=False, hive_partitioning=False)
-    check_size(path.name, rows=scan.select(pl.len()).collect().item(), columns=len(scan.collect_schema()))
+def open_parquet(paths: Path | Sequence[Path], name: str = "") -> Table:
+    """One file, or several of one layout laid end to end."""
+    parts = [paths] if isinstance(paths, Path) else paths
+    name = name or parts[0].name
+    scan = pl.scan_parquet([part.resolve() for part in parts], glob=False, hive_partitioning=False)
+    check_size(name, rows=scan.select(pl.len()).collect().item(), columns=len(scan.collect_schema()))
     homes = [(k, part.name) for k, top in enumerate(scan.head(1000).collect()) for part in flattened(top)]
 
     def load(wanted: Sequence[int]) -> dict[int, pl.Series]:
@@ -38,7 +41,7 @@ def open_parquet(path: Path) -> Table:
         parts = {part.name: part for top in frame for part in flattened(top)}
         return {k: parts[homes[k][1]] for k in wanted}
 
-    return Table(path.name, [name for _, name in homes], load)
+    return Table(name, [label for _, label in homes], load)
 
 
 def open_workbook(path: Path, sheet: str | None, notes: Notes) -> list[Table]:
@@ -105,21 +108,17 @@ def open_numpy(path: Path, notes: Notes) -> list[Table]:
         if pickled:
             notes.say(f"{path.name}: {listed(pickled)} not read: Python objects are never unpickled.")
         hint = " Python objects are never unpickled: save plain arrays." if pickled else ""
-        return _array_tables(path.name, arrays, hint)
+        return array_tables(path.name, arrays, hint)
     check_size(path.name, unpacked=path.stat().st_size)
     with path.open("rb") as file:
         if b"|O" in file.read(4096).partition(b"\n")[0]:
             raise NotALog(f"{path.name} holds Python objects, which are never unpickled. Save plain arrays.")
-    return _array_tables(path.name, {"": np.load(path, allow_pickle=False)})
+    return array_tables(path.name, {"": np.load(path, allow_pickle=False)})
 
 
 def open_matlab(path: Path) -> list[Table]:
     from scipy.io import loadmat, whosmat
 
-    if _starts(path, b"MATLAB 7.3"):
-        raise InputError(
-            f"{path.name} is in MATLAB's format 7.3. Save it with save(..., '-v7'), or writetable."
-        )
     check_size(path.name, unpacked=path.stat().st_size)
     with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
         try:
@@ -129,13 +128,17 @@ def open_matlab(path: Path) -> list[Table]:
         check_size(path.name, unpacked=sum(8 * math.prod(shape) for shape in shapes))
         variables = loadmat(file, simplify_cells=True)
     hint = " A table, timetable or timeseries can be read by MATLAB only: save it with writetable."
-    return _array_tables(path.name, {k: v for k, v in variables.items() if not k.startswith("__")}, hint)
+    return array_tables(path.name, {k: v for k, v in variables.items() if not k.startswith("__")}, hint)
 
 
-def _array_tables(name: str, variables: Mapping[str, Any], hint: str = "") -> list[Table]:
+def array_tables(
+    name: str, variables: Mapping[str, Any], hint: str = "", transpose: bool = True
+) -> list[Table]:
     """Arrays of one length make one table. A matrix has its samples along its longer side."""
     leaves = {key: array for top, value in variables.items() for key, array in _leaves(top, value)}
-    leaves = {key: x.T if x.ndim == 2 and x.shape[1] > x.shape[0] else x for key, x in leaves.items()}
+    leaves = {
+        key: x.T if transpose and x.ndim == 2 and x.shape[1] > x.shape[0] else x for key, x in leaves.items()
+    }
     matrices = [key for key, array in leaves.items() if array.ndim == 2]
     if len(matrices) == 1 and (header := _header(variables, leaves[matrices[0]].shape[1])):
         leaves |= dict(zip(header, leaves.pop(matrices[0]).T, strict=True))

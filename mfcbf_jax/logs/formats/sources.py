@@ -12,7 +12,7 @@ from pathlib import Path
 import polars as pl
 
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.logs.formats import containers
+from mfcbf_jax.logs.formats import containers, episodes
 from mfcbf_jax.logs.formats.joint_names import follow_joint_names
 from mfcbf_jax.logs.formats.table import NotALog, Notes, Table
 from mfcbf_jax.logs.formats.text import open_text
@@ -21,9 +21,23 @@ from mfcbf_jax.logs.options import Options
 
 MAX_FILES = 10_000
 _LOG_FILE = re.compile(
-    r"[^.~].*\.(?:(?:csv|tsv|txt|dat|log)(?:\.(?:gz|bz2|xz|zip))?|bag|mcap|db3|mat|np[yz]|xls[xm]?|ods|parquet|pq)",
+    r"[^.~].*\.(?:(?:csv|tsv|txt|dat|log)(?:\.(?:gz|bz2|xz|zip))?|bag|mcap|db3|mat|np[yz]|xls[xm]?|ods|parquet|pq|h5|hdf5|ulg)",
     re.IGNORECASE | re.DOTALL,
 )
+_HDF5 = b"\x89HDF"
+# By their first bytes, or else their suffix: formats that are not read, and how to convert each.
+_FOREIGN = {
+    b"ULog\x01": ("a PX4 ULog", "pip install pyulog, run ulog2csv on it, and give two of the CSV files"),
+    b"\xa3\x95\x80": ("an ArduPilot log", "use pymavlink's mavlogdump.py --format csv"),
+    b"TDSm": ("a LabVIEW TDMS file", "use npTDMS: TdmsFile.read(...).as_dataframe().to_csv(...)"),
+    b"MDF     ": ("an ASAM MDF file", "use asammdf: MDF(...).export('csv')"),
+    b"WPILOG": ("a WPILib data log", "export CSV from its DataLogTool or AdvantageScope"),
+    b"ARROW1": ("an Arrow or Feather file", "use polars: read_ipc(...).write_parquet(...)"),
+    b"RRF2": ("a Rerun recording", "export a data frame with Rerun's SDK, and save it as Parquet"),
+    ".tlog": ("a MAVLink telemetry log", "use pymavlink's mavlogdump.py --format csv"),
+    ".tfrecord": ("a TFRecord file", "convert the data set to LeRobot's format, or save its arrays as .npz"),
+    ".zarray": ("a part of a Zarr store", "save its arrays with numpy.savez"),
+}
 
 
 @dataclass(frozen=True)
@@ -45,7 +59,9 @@ def find_files(paths: Sequence[Path]) -> list[tuple[Path, bool]]:
             raise InputError(f"There is no file {path}.")
         if path.name == "metadata.yaml":
             path = path.resolve().parent
-        if path.is_dir() and not _is_bag_folder(path):
+        if path.name == "info.json" and episodes.is_lerobot(path.resolve().parents[1]):
+            path = path.resolve().parents[1]
+        if path.is_dir() and not _is_one_log(path):
             if not (found := _logs_in(path, depth=3)):
                 raise InputError(
                     f"The folder {path} holds no logs (.csv, .txt, .bag, .mcap, .mat, .npz, ...)."
@@ -68,14 +84,14 @@ def natural_order(text: str) -> list[tuple[str, int]]:
 def _logs_in(folder: Path, depth: int) -> list[Path]:
     """The logs in `folder`; if it has none, those in its subfolders."""
     entries = sorted(folder.iterdir(), key=lambda entry: natural_order(entry.name))
-    logs = [e for e in entries if _is_bag_folder(e) or (e.is_file() and _LOG_FILE.fullmatch(e.name))]
+    logs = [e for e in entries if _is_one_log(e) or (e.is_file() and _LOG_FILE.fullmatch(e.name))]
     if logs or not depth:
         return logs
     return [log for e in entries if e.is_dir() and e.name[0] != "." for log in _logs_in(e, depth - 1)]
 
 
-def _is_bag_folder(path: Path) -> bool:
-    return (path / "metadata.yaml").is_file() and bool(_bag_parts(path))
+def _is_one_log(folder: Path) -> bool:
+    return episodes.is_lerobot(folder) or ((folder / "metadata.yaml").is_file() and bool(_bag_parts(folder)))
 
 
 def _bag_parts(folder: Path) -> list[Path]:
@@ -95,10 +111,12 @@ def open_file(path: Path, optional: bool, options: Options, notes: Notes) -> lis
             tables = containers.open_workbook(path, options.sheet, notes)
         elif kind == "numpy":
             tables = containers.open_numpy(path, notes)
+        elif kind == "hdf5":
+            return [Opened(own[0].name, path, own, optional) for own in episodes.open_hdf5(path)]
         elif kind == "matlab":
             tables = containers.open_matlab(path)
         else:
-            tables = [containers.open_parquet(path) if kind == "parquet" else open_text(path, notes)]
+            tables = [episodes.open_episodes(path) if kind == "parquet" else open_text(path, notes)]
     tables = [follow_joint_names(_guarded(path, table)) for table in tables]
     if kind == "workbook" and len(tables) > 1:
         return [Opened(table.name, path, [table], True) for table in tables]
@@ -106,7 +124,8 @@ def open_file(path: Path, optional: bool, options: Options, notes: Notes) -> lis
 
 
 def fingerprints(path: Path) -> Iterator[Source]:
-    for part in _bag_parts(path) if path.is_dir() else [path]:
+    in_bag = path.is_dir() and not episodes.is_lerobot(path)
+    for part in _bag_parts(path) if in_bag else episodes.parquet_parts(path):
         with _explained(part), part.open("rb") as file:
             name = os.fsencode(part.name).decode(errors="replace")
             yield Source(name, hashlib.file_digest(file, "sha256").hexdigest())
@@ -114,9 +133,14 @@ def fingerprints(path: Path) -> Iterator[Source]:
 
 def _format(path: Path) -> str:
     if path.is_dir():
-        return "bag"
+        return "parquet" if episodes.is_lerobot(path) else "bag"
     with path.open("rb") as file:
         magic = file.read(16)
+    for sign, (kind, how) in _FOREIGN.items():
+        if magic.startswith(sign) if isinstance(sign, bytes) else sign in path.name.lower():
+            raise NotALog(f"{path.name} is {kind}, which is not read. To convert it, {how}.")
+    if magic.startswith((_HDF5, b"MATLAB 7.3")):
+        return "hdf5"
     for start, suffix in ((b"#ROSBAG", ".bag"), (b"\x89MCAP", ".mcap"), (b"SQLite format", ".db3")):
         if magic.startswith(start):
             if path.suffix != suffix:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from mfcbf_jax.errors import InputError
+from mfcbf_jax.logs.names import Meaning
 
 MAX_ROWS = 20_000_000  # eleven hours at 500 Hz
 MAX_COLUMNS = 20_000
@@ -42,6 +43,8 @@ class Table:
     remarks: str = ""  # the text above the header
     # Columns added by following one joint's name through an array: (the array's first column, the joint).
     followed: dict[int, tuple[int, str]] = field(default_factory=dict)
+    meanings: dict[int, Meaning] = field(default_factory=dict)  # where the format says more than the names
+    rate: float | None = None  # rows a second, where the format says
 
 
 def frame_table(name: str, series: Sequence[pl.Series], topic: str = "") -> Table:

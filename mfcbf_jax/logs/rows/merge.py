@@ -8,6 +8,8 @@ import numpy as np
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.logs.formats.table import Notes, counted
 from mfcbf_jax.logs.log import Log
+from mfcbf_jax.logs.positions import check_following
+from mfcbf_jax.logs.trajectories import select
 from mfcbf_jax.logs.units import MIXED
 
 _MOST_NOTES = 20
@@ -20,6 +22,8 @@ def merge(parts: Mapping[str, Log], rows_read: int, notes: Notes) -> Log:
     _check_alike(parts)
     logs = list(parts.values())
     log = logs[0] if len(logs) == 1 else _concatenated(logs, notes)
+    if log.target is not None:
+        check_following(log)
     steps = np.diff(log.time)[np.diff(log.segment) == 0]
     period, trials, segments = log.period, int(log.trial[-1]) + 1, int(log.segment[-1]) + 1
     joints = (
@@ -53,10 +57,7 @@ def _in_order_of(names: tuple[str, ...], log: Log) -> Log:
     if names == log.names or sorted(set(names)) != sorted(log.names):
         return log
     order = [log.names.index(name) for name in names]
-    position = None if log.position is None else log.position[:, order]
-    return replace(
-        log, command=log.command[:, order], velocity=log.velocity[:, order], position=position, names=names
-    )
+    return replace(select(log, columns=np.array(order)), joints=log.joints)
 
 
 def _check_alike(parts: Mapping[str, Log]) -> None:
@@ -69,6 +70,8 @@ def _check_alike(parts: Mapping[str, Log]) -> None:
                 ("joints", list(first.joints), list(log.joints)),
                 ("joint names", list(first.names or log.names), list(log.names or first.names)),
                 ("unit", first.unit, log.unit),
+                ("command", *("velocity" if x.target is None else "position" for x in (first, log))),
+                *((key, value, log.setup.get(key, value)) for key, value in first.setup.items()),
             )
             if a != b
         ]
@@ -98,8 +101,11 @@ def _concatenated(logs: list[Log], notes: Notes) -> Log:
         return np.concatenate(arrays)
 
     fields: dict = {
-        name: joined(name) for name in ("time", "command", "velocity", "position", "segment", "trial", "row")
+        name: joined(name)
+        for name in ("time", "command", "velocity", "position", "target", "segment", "trial", "row")
     }
+    fields["derived"] = any(log.derived for log in logs)
+    fields["doubt"] = next((log.doubt for log in logs if log.doubt), None)
     for setting in ("acceleration", "speed_scaling"):
         if len({getattr(log, setting) is None for log in logs}) > 1:
             notes.warn(f"Only some of the files give their {setting}, so it counts as unknown.")

@@ -8,14 +8,23 @@ import numpy as np
 from mfcbf_jax.logs.columns import align
 from mfcbf_jax.logs.columns.choose import Choice
 from mfcbf_jax.logs.columns.clock import as_floats
+from mfcbf_jax.logs.columns.evidence import doubt_of
 from mfcbf_jax.logs.columns.loading import Loaded, Selection, load
 from mfcbf_jax.logs.columns.lookup import Column, summary
 from mfcbf_jax.logs.columns.sampling import Times, common_rows, read_times
-from mfcbf_jax.logs.columns.scales import Unit, common_unit, cross_check, joint_units, position_size
+from mfcbf_jax.logs.columns.scales import (
+    Unit,
+    check_positions,
+    common_unit,
+    cross_check,
+    joint_units,
+    position_size,
+)
 from mfcbf_jax.logs.formats.table import Notes, counted
 from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.names import TWIST_AXES
 from mfcbf_jax.logs.options import Options
+from mfcbf_jax.logs.positions import differentiated
 from mfcbf_jax.logs.rows.clean import Signals, clean
 
 
@@ -33,7 +42,13 @@ def read_recording(
     rows = _rows(name, choice, loaded, units, options, notes)
     loaded.cells.clear()
     log, ends = clean(rows, options, notes, begins)
-    return log and cross_check(log, choice, units, notes), ends, max(samples, len(rows.time))
+    if log and choice.derived:
+        check_positions(log, choice, units)
+        log = differentiated(log, choice.targets)
+    elif log:
+        log = cross_check(log, choice, units, notes)
+        log = replace(log, doubt=doubt_of(log, choice, options.command == "velocity", notes))
+    return log, ends, max(samples, len(rows.time))
 
 
 def _rows(
@@ -49,8 +64,13 @@ def _rows(
         ("command", commands, command_units),
         ("velocity", velocities, velocity_units),
     ):
-        named = " and ".join(dict.fromkeys(unit.name + " (assumed)" * unit.assumed for unit in their))
-        notes.say(f"{role.capitalize()}: {summary(columns)}, in {named}.")
+        named = " and ".join(dict.fromkeys(unit.label + " (assumed)" * unit.assumed for unit in their))
+        title = (
+            ("Target position" if role == "command" else "Position")
+            if their[0].of_position
+            else role.capitalize()
+        )
+        notes.say(f"{title}: {summary(columns)}, in {named}.")
         shown |= {(role, j): _shower(column, their[j]) for j, column in enumerate(columns)}
     for doubt in choice.doubts:
         notes.warn(doubt)
@@ -69,6 +89,7 @@ def _rows(
         "names": tuple(joint.name for joint in joints) if all(joint.name for joint in joints) else (),
         "unit": common_unit(velocity_units),
         "origin": options.origin or (origins.pop() if len(origins) == 1 else "unknown"),
+        "setup": loaded.setup(used),
         **loaded.settings(used, np.asarray(command.any(1)), commands[0].meaning.convention, notes),
     }
     return Signals(
@@ -98,7 +119,8 @@ def _aligned(
 
     sent = [stream(joint.command, options.command_offset or 0) for joint in choice.joints]
     base = stream(choice.joints[0].velocity)
-    command = align.held(sent, base, options.max_gap, notes, name)
+    # A target stands until the next, however late that comes.
+    command = align.held(sent, base, np.inf if choice.targets else options.max_gap, notes, name)
     del sent
     known = np.isfinite(command).all(1)
     velocity = np.empty((known.sum(), len(choice.joints)))
@@ -141,4 +163,4 @@ def _locator(choice: Choice, loaded: Loaded) -> Callable[[int], str]:
 
 
 def _shower(column: Column, unit: Unit) -> Callable[[float], str]:
-    return lambda value: f"{column.label} = {value / unit.size:.6g} {unit.name}"
+    return lambda value: f"{column.label} = {value / unit.size:.6g} {unit.label}"

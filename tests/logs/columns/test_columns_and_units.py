@@ -89,8 +89,8 @@ def test_two_equally_good_commands_are_a_question(steps, save):
 def test_names_that_could_be_positions_are_doubted(steps, save):
     log = read_log(save(["time", "setpoint", "actual"], steps.table[:, [0, 1, 3]]))
     assert "taken for velocities" in log.warnings[0]
-    with pytest.raises(InputError, match="No column is named as the commanded velocity"):
-        read_log(save(["time", "setpoint [deg]", "actual [deg]"], steps.table[:, [0, 1, 3]]))
+    log = read_log(save(["time", "setpoint [deg]", "actual [deg]"], steps.table[:, [0, 1, 3]]))
+    np.testing.assert_allclose(log.target[:, 0], np.radians(steps.table[:, 1]))
 
 
 def test_groups_above_the_names(steps, save):

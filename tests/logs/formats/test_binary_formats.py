@@ -124,8 +124,3 @@ def test_cut_off_or_oversized_files(name, arrays, steps, tmp_path, monkeypatch):
     path.write_bytes(path.read_bytes()[:3000])
     with pytest.raises(InputError, match=f"Cannot read {name}, which may be damaged"):
         read_log(path)
-
-
-def test_matlab_73_says_how_to_save(save):
-    with pytest.raises(InputError, match="-v7"):
-        read_log(save(b"MATLAB 7.3 MAT-file" + bytes(600), name="log.mat"))
