@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mfcbf_jax.safety.folds import least, nearly_argmax, root, smallest, total
+from mfcbf_jax.safety.folds import every, least, nearly_argmax, root, smallest, total
 from mfcbf_jax.safety.rows import Rows, joined
 
 FAR = 1e30  # the h of a row that stands for nothing
 _NEAREST = 16  # planes that are followed along the path, where there are over one and a half times as many
+_PROBES = 16  # points in a box where h is flat
 
 
 class Paths(NamedTuple):
@@ -77,10 +79,32 @@ def sampled_fence(rows: Callable[[Array], Rows], q: Array, lipschitz: float | No
         lowest = tangents == smallest(tangents)
         downhill = -total(jnp.where(lowest, gradient, 0).swapaxes(0, 1))
         corner = paths.center + spread * jnp.sign(jnp.where(downhill == 0, paths.center, downhill))
-        return jnp.minimum(tangents, at(corner)[0]) + passing, gradient
+        low = jnp.minimum(tangents, at(corner)[0])
+        # A flat h, as of a truncated distance field, says nothing of the rest of a box that is wider than it.
+        blind = every(gradient == 0) & (h < 2 * root(total(spread**2)))
+        low = jax.lax.cond(blind.any(), lambda: jnp.where(blind, probed(paths, low), low), lambda: low)
+        return low + passing, gradient
+
+    def probed(paths: Paths, low: Array) -> Array:
+        """`low`, lowered to the tangents from points all over each box."""
+
+        def probe(low: Array, place: Array) -> tuple[Array, None]:
+            offset = place[:, None] * paths.spread
+            h, gradient, _ = at(paths.center + offset)
+            least = h - total(gradient * offset[:, None] + jnp.abs(gradient) * paths.spread[:, None])
+            return jnp.minimum(low, least), None
+
+        return jax.lax.scan(probe, low, jnp.asarray(_probes(len(q)), low.dtype))[0]
 
     now = rows(q)
     return Fence(least(now.h + 0 * (now.rate + total(now.gradient))), now, along)
+
+
+def _probes(joints: int) -> Float[np.ndarray, "probes joints"]:
+    """Evenly spread in the cube from −1 to 1, by the fractions of multiples of square roots."""
+    steps = np.sqrt(np.arange(joints) ** 2 + 2.0)
+    half = 2 * (np.arange(1, _PROBES // 2 + 1)[:, None] * steps * np.arange(1, joints + 1) % 1) - 1
+    return np.vstack([half, -half])
 
 
 def unsteered(h: Float[Array, " rows"], joints: int) -> Rows:
