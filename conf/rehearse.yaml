@@ -1,5 +1,6 @@
 defaults:
   - robot: twin
+  - scenario: null
   - _self_
 
 risk: 0.01        # the chance of crossing in one trial that is to be ruled out
@@ -13,5 +14,6 @@ speed: null       # rehearse, and so cover, only up to this speed; null: the cer
 crossings: null   # fresh trials that may cross; more need more trials and give a tighter margin; null: 9, or 2 on an arm
 sweep: null       # trials at each α of the trade-off; null: 2000, or 30 on an arm
 box: null         # on an arm, refuse if a joint would need more than this many radians to either side
+table: null       # with no scene, whether a UR's mounting plane is a table; null: unless the arm is below it
 "yes": false      # move a UR without asking
 seed: 0

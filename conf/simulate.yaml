@@ -11,3 +11,4 @@ hold: null     # the guard's, in seconds; null: 3 periods
 steer: true    # false makes the guard only slow the command
 seed: 0        # for the robot's noise
 animate: false # with an arm, also write run.gif
+figures: null  # draw them; null: yes, except in a sweep of over 24 jobs, which then runs in batches

@@ -32,7 +32,7 @@ OUTPUTS = ("trace.csv",)
 def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     if files:
         raise InputError("emulate takes no files.")
-    if cfg.robot.get("kind") == "ur":
+    if cfg.robot.get("kind") in ("ur", "servo"):
         raise InputError("The emulator needs a simulated arm behind it: robot=twin or robot=mujoco.")
     seconds, slider = positive(cfg, "seconds", endless=True), positive(cfg, "slider")
     if slider > 1:
@@ -46,6 +46,9 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
         after=0.0 if cfg.after == 0 else positive(cfg, "after"),
         slider=slider,
         cb3=switch(cfg, "cb3"),
+        polyscope_x=switch(cfg, "polyscope_x"),
+        model=cfg.model,
+        payload=cfg.robot.get("payload", 1.0),
         report=console.say,
     )
     trace = out / "trace.csv" if switch(cfg, "trace") else None

@@ -1,9 +1,10 @@
-"""usage: mfcbf rehearse CERTIFICATE [key=value ...]
+"""usage: mfcbf rehearse CERTIFICATE [SCENE.yaml] [key=value ...]
 
 Run the guard against random virtual obstacles, exactly as `run` would, and bound the chance that a trial
 crosses. Then do so for the filter: one set of trials finds the margin that each α needs, and a fresh set
 counts crossings at the chosen point. A UR is moved only after you have seen the box and the time that it
-will take, and agreed.
+will take, and agreed. An arm is kept clear of the scene, of itself and of its limits, and with no scene of a
+table at its mounting plane.
 
   mfcbf rehearse certificate.json robot=twin
   mfcbf rehearse certificate.json robot=mujoco risk=0.05 alpha=4
@@ -24,14 +25,24 @@ from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.certify.certificate_file import load_certificate, save_certificate
 from mfcbf_jax.errors import InputError, NoCertificateError, RobotFault
 from mfcbf_jax.experiments.cli import console
-from mfcbf_jax.experiments.cli.connect import checked_seed, connect, positive, show_box, switch
+from mfcbf_jax.experiments.cli.connect import (
+    checked_seed,
+    connect,
+    placed_in,
+    positive,
+    show_box,
+    show_surroundings,
+    switch,
+)
 from mfcbf_jax.experiments.cli.robots import simulated_loop
+from mfcbf_jax.experiments.cli.scenarios import optional_scenario
 from mfcbf_jax.experiments.cli.verdict import show_certificate
 from mfcbf_jax.files import write_text
 from mfcbf_jax.report.rehearsal_page import rehearsal_page
 from mfcbf_jax.robot.arena import Arena, Journal, journalled, robot_race, robot_runner
 from mfcbf_jax.robot.coverage import check_coverage, hold_for
 from mfcbf_jax.robot.interface import Robot
+from mfcbf_jax.robot.shield import Shield
 from mfcbf_jax.trials import rehearsal
 from mfcbf_jax.trials.guard_rehearsal import (
     GuardTrials,
@@ -44,6 +55,7 @@ from mfcbf_jax.trials.protection import loop_race
 from mfcbf_jax.trials.rehearsal import Batch, Plan, Result
 
 OUTPUTS = ("certificate.json", "report.html")
+_MOST_HELD_BACK = 0.6
 
 
 class Done(NamedTuple):
@@ -51,6 +63,7 @@ class Done(NamedTuple):
     guard: GuardTrials | None
     filter: Result | None
     simulated: bool
+    held_back: float = 0.0  # the share of the filter's trials in which the surroundings interfered
 
 
 def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
@@ -62,7 +75,7 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
         raise InputError(
             "filter=false leaves only the guard, which needs guard=true and a certificate with a response."
         )
-    on_loop = cfg.robot.get("kind", "loop") == "loop"
+    on_loop = cfg.robot.get("kind", "loop") == "loop" and cfg.get("scenario") is None
     done = (
         _on_loop(cfg, learned, guarded) if on_loop else _on_arm(cfg, learned, guarded, out / "trials.jsonl")
     )
@@ -73,7 +86,17 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
             ((f"{a:g}", f"{m:.3g}", "chosen" * (a == result.alpha)) for a, m in result.curve.items()),
         )
         try:
+            if done.held_back > _MOST_HELD_BACK:
+                raise NoCertificateError(
+                    f"The surroundings held the robot back in {done.held_back:.0%} of the filter's trials, "
+                    "which then show little. Rehearse where there is more room, or at a lower speed=."
+                )
             certificate = rehearsal.rehearsed_certificate(learned, done.plan, result, name, done.simulated)
+            if done.held_back:
+                warning = (
+                    f"The surroundings held the robot back in {done.held_back:.0%} of the filter's trials."
+                )
+                certificate = certificate.model_copy(update={"warnings": (*certificate.warnings, warning)})
         except NoCertificateError as refusal:
             if done.guard is None or cfg.alpha is not None:
                 raise
@@ -117,7 +140,9 @@ def _on_arm(cfg: DictConfig, certificate: Certificate, guarded: bool, path: Path
     def count(plan: Plan) -> int:
         return guarded * plan.trials + filtered * (plan.sweep * (len(plan.alphas) - 1) + 2 * plan.trials)
 
-    def prepare(robot: Robot) -> tuple[Plan, Arena, Journal]:
+    scene = optional_scenario(cfg)
+
+    def prepare(robot: Robot) -> tuple[Plan, Arena, Journal, Shield]:
         for doubt in check_coverage(certificate, robot, certificate.joints):
             console.warn(doubt)
         plan, here = (
@@ -141,16 +166,21 @@ def _on_arm(cfg: DictConfig, certificate: Certificate, guarded: bool, path: Path
             raise InputError(
                 f"The arm is outside this rehearsal's box. Move it to near {arena.center.round(2)} first."
             )
+        around = show_surroundings(cfg, robot, scene, certificate.joints)
+        shield = Shield(robot, certificate, around, arena.box, hold)
         console.say(
             f"Up to {count(plan) - len(journal.least_h):,} trials ({len(journal.least_h):,} are done): at "
             f"most about {_minutes(plan, count(plan) - len(journal.least_h)):.0f} min"
-            f"{', simulated' * robot.simulated}. The obstacles are virtual. The joints move anywhere in this "
-            "box:"
+            f"{', simulated' * robot.simulated}. The trials' own obstacles are virtual. The joints stay in "
+            "this box:"
         )
         show_box(certificate.joints, arena.box, max(plan.speed))
-        return plan, arena, journal
+        return plan, arena, journal, shield
 
-    with connect(cfg, prepare) as (robot, (plan, arena, journal)):
+    with connect(cfg, prepare, *placed_in(cfg, scene, certificate.joints)) as (
+        robot,
+        (plan, arena, journal, shield),
+    ):
         journal.begin(arena.center)
         try:
             with console.progress("Rehearsing", total=count(plan)) as advance:
@@ -158,12 +188,23 @@ def _on_arm(cfg: DictConfig, certificate: Certificate, guarded: bool, path: Path
                 if guarded:
                     model = guard_of(certificate, plan, hold or hold_for(robot))
                     pace = guard_pace(certificate, model)
-                    race = robot_race(robot, arena.joints, arena.center, pace, arena.scale.reach, arena.box)
-                    tried = rehearse_guard(certificate, plan, model, journalled(race, journal, advance))
-                runner = robot_runner(robot, arena, journal, advance)
-                return Done(
-                    plan, tried, rehearsal.rehearse(plan, runner) if filtered else None, robot.simulated
+                    race = robot_race(
+                        robot, arena.joints, arena.center, pace, arena.scale.reach, arena.box, shield
+                    )
+                    tried = rehearse_guard(
+                        certificate,
+                        plan,
+                        model,
+                        journalled(race, journal, advance),
+                        lambda way: shield.around.clear_between(arena.center, arena.center + way),
+                    )
+                shield.trials = shield.held_back = 0
+                result = (
+                    rehearsal.rehearse(plan, robot_runner(robot, arena, journal, advance, shield))
+                    if filtered
+                    else None
                 )
+                return Done(plan, tried, result, robot.simulated, shield.held_back / max(shield.trials, 1))
         except RobotFault as fault:
             raise RobotFault(
                 f"{fault}\nKept {len(journal.least_h)} trials. To resume, run the same command with "

@@ -13,7 +13,6 @@ See docs/robot.md.
 
 import runpy
 import sys
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,14 +24,14 @@ from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.certify.certificate_file import load_certificate
 from mfcbf_jax.errors import InputError, RobotFault
 from mfcbf_jax.experiments.cli import console
-from mfcbf_jax.experiments.cli.connect import connect, positive, switch
+from mfcbf_jax.experiments.cli.connect import connect, positive, start_pose, switch
 from mfcbf_jax.experiments.cli.scenarios import load_scenario, scenario_joints
 from mfcbf_jax.files import write_json
 from mfcbf_jax.robot.coverage import certified_speed, check_coverage
 from mfcbf_jax.robot.drive import Controller
 from mfcbf_jax.robot.guarded import GuardedRun
-from mfcbf_jax.robot.interface import Joints, Robot
-from mfcbf_jax.robot.simulated import UR_HOME
+from mfcbf_jax.robot.interface import Robot
+from mfcbf_jax.robot.surroundings import check_scene
 from mfcbf_jax.scenes.scenario import Scenario
 from mfcbf_jax.scenes.simulation import stalled
 
@@ -51,6 +50,7 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
 
     def prepare(robot: Robot) -> tuple[GuardedRun, Scenario]:
         check_coverage(certificate, robot, joints)
+        doubts = [*check_scene(robot, scenario), *scenario.warnings]
         here = robot.read().q[joints]
         origin = here - scenario.start if relative else np.zeros(len(joints))
         placed = replace(scenario, waypoints=np.vstack([here - origin, scenario.waypoints[1:]]))
@@ -59,6 +59,7 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
 
             draw_scene(out / "scene.png", scenario, {"Now": (0.0, here)})
             console.say(f"Compare {out / 'scene.png'} with the real cell: only what it shows is guarded.")
+            console.say(scenario.coverage(), "dim")
         speed, certified = cfg.max_speed, certified_speed(certificate, joints)
         if speed is None and scenario.max_speed is not None:
             speed = np.minimum(scenario.max_speed, certified)
@@ -75,6 +76,7 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
             steer=switch(cfg, "steer"),
             guard=switch(cfg, "guard"),
         )
+        guarded.warnings += doubts
         if scenario.max_speed is not None and (scenario.max_speed > 1.05 * certified).any():
             guarded.warnings.append(
                 "The scenario's max_speed is beyond the certified speeds, which hold instead."
@@ -85,7 +87,7 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
         return guarded, placed
 
     count = max(*joints, *certificate.joints) + 1
-    pose = None if relative else _pose(cfg, count, joints, scenario.start)
+    pose = None if relative else start_pose(cfg, count, joints, scenario.start)
     with connect(cfg, prepare, count, pose) as (_, (guarded, placed)):
         run = guarded.run(
             controller or placed.nominal, seconds, out / "log.csv", velocities=controller is None
@@ -115,15 +117,6 @@ def _is_relative(cfg: DictConfig, scenario: Scenario) -> bool:
     if switch(cfg, "relative") and cartesian:
         raise InputError("A scene with an arm is fixed to the robot's base, so it cannot be relative.")
     return cfg.relative
-
-
-def _pose(cfg: DictConfig, count: int, joints: Sequence[int], start: Any) -> Joints:
-    """Where a simulated robot is put, so that it stands at the scenario's start."""
-    pose = np.zeros(max(count, 6))
-    if cfg.robot.get("kind") == "mujoco":
-        pose[:6] = UR_HOME
-    pose[list(joints)] = start
-    return pose[:6] if cfg.robot.get("kind") == "mujoco" else pose
 
 
 def _load_controller(option: str) -> Controller:

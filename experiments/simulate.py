@@ -13,18 +13,19 @@ docs/scenes.md describes scenario files.
 """
 
 import math
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.certify.certificate_file import load_certificate
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.experiments.cli import console
-from mfcbf_jax.experiments.cli.connect import positive, switch
+from mfcbf_jax.experiments.cli.connect import checked_seed, positive, switch
 from mfcbf_jax.experiments.cli.robots import simulated_loop
 from mfcbf_jax.experiments.cli.scenarios import coverage_gaps, load_scenario, scenario_joints
 from mfcbf_jax.files import write_json
@@ -34,64 +35,39 @@ from mfcbf_jax.robot.coverage import certified_speed, takes_guard
 from mfcbf_jax.safety.compiled import check_period
 from mfcbf_jax.safety.compiled_guard import DEFAULT_HOLD, NO_RESPONSE, by_velocity, guard_model
 from mfcbf_jax.safety.model import Model
+from mfcbf_jax.scenes.batching import Setup, run_many, run_one
 from mfcbf_jax.scenes.scenario import Scenario
-from mfcbf_jax.scenes.simulation import guard_scenario, outcome, run_scenario
+from mfcbf_jax.scenes.simulation import outcome
+from mfcbf_jax.sim.rollout import Rollout
 
 OUTPUTS = ("result.json", "run.png", "scene.png", "run.gif")
 PAPER_ALPHA, PAPER_EPSILON = 1.0, 0.0274
 MOST_TICKS = 5_000_000
+_SUMMARY = ("min_h", "crossed", "stalled", "margin")
+
+
+class _Job(NamedTuple):
+    setup: Setup
+    certificate: Certificate | None
+    joints: tuple[int, ...]
+    robot: str
+    warnings: list[str]
 
 
 def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
-    scenario, others = load_scenario(cfg, files)
-    if len(others) > 1:
-        raise InputError(f"simulate takes one certificate, not {len(others)} files.")
-    certificate = load_certificate(others[0]) if others else None
-    joints = scenario_joints(scenario, certificate)
-    loop = simulated_loop(cfg.robot, len(joints))
-    alpha, margin, joint_alpha = _design(cfg, certificate, joints)
-    model = _guard(cfg, certificate, scenario, joints, loop.period)
-    try:
-        if model is None:
-            check_period(alpha, loop.period, joint_alpha)
-    except ValueError as error:
-        raise InputError(f"{error}.") from None
-    ticks = round(scenario.duration / loop.period)
-    if not 1 <= ticks <= MOST_TICKS:
-        raise InputError(f"The scenario's duration is {ticks:,} ticks; it must be 1 to {MOST_TICKS:,}.")
-    if type(cfg.seed) is not int or not 0 <= cfg.seed < 2**32:
-        raise InputError(f"seed must be a whole number from 0 to 2³² − 1, not {cfg.seed}.")
-    if type(cfg.animate) is not bool or (cfg.animate and scenario.arm is None):
-        raise InputError(
-            "animate must be true or false, and needs a scenario with an arm, such as scenario=cell."
-        )
-
-    with jax.enable_x64(True):
-        key = jax.random.key(cfg.seed)
-        if model is None:
-            run = jax.device_get(run_scenario(scenario, loop, alpha, margin, key, joint_alpha, ticks=ticks))
-        else:
-            run = jax.device_get(guard_scenario(scenario, loop, model, key, ticks=ticks))
-        result = {"alpha": alpha, "margin": margin, "guard": model is not None, **outcome(scenario, run)}
-    warnings = [NO_RESPONSE] * bool(certificate and certificate.response is None and _wants_guard(cfg))
-    if result["statuses"]["OFF_TRACK"]:
-        warnings.append(
-            f"The guard stopped the robot, which left the certified error bound: robot={cfg.robot.name} is "
-            "not the robot that this certificate describes. Name that robot, or pass guard=false."
-        )
-    if run.aux.h_min[0] < 0:
-        warnings.append("The start is not safe: it is inside an obstacle or beyond a limit.")
-    if certificate:
-        warnings += coverage_gaps(certificate, joints, np.abs(run.command).max(axis=0))
-        if alpha > certificate.alpha or margin < certificate.margin:
-            warnings.append("This α and margin are bolder than the certificate's, which does not cover them.")
-    write_json(
-        out / "result.json", result | {"simulated": True, "robot": cfg.robot.name, "warnings": warnings}
+    job = _prepared(cfg, files, {})
+    scenario, run = job.setup.scenario, run_one(job.setup)
+    result = _result(job, run)
+    write_json(out / "result.json", result)
+    design = (
+        "behind the guard"
+        if result["guard"]
+        else f"α = {result['alpha']:.3g}, margin = {result['margin']:.3g}"
     )
-    design = f"α = {alpha:.3g}, margin = {margin:.3g}" if model is None else "behind the guard"
-    title = f"Simulated: {cfg.robot.name}, {design}"
-    draw_run(out / "run.png", scenario, run, joints, title)
-    if scenario.arm is not None:
+    title = f"Simulated: {job.robot}, {design}"
+    if cfg.figures is not False:
+        draw_run(out / "run.png", scenario, run, job.joints, title)
+    if cfg.figures is not False and scenario.arm is not None:
         moments = {"Start": 0, "Closest approach": int(np.argmin(run.aux.h_min))}
         draw_scene(
             out / "scene.png", scenario, {name: (run.time[k], run.q[k]) for name, k in moments.items()}
@@ -99,9 +75,88 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     if cfg.animate:
         with console.progress("Drawing the animation"):
             animate_scene(out / "run.gif", scenario, run.time, run.q, title)
-    _report(title, result, warnings)
+    _report(title, result, result["warnings"])
     console.say(f"Wrote {', '.join(name for name in OUTPUTS if (out / name).exists())} in {out}")
-    return {name: result[name] for name in ("min_h", "crossed", "stalled", "margin")}
+    return {name: result[name] for name in _SUMMARY}
+
+
+def many(configs: Iterable[DictConfig], files: list[Path]) -> list[dict[str, Any] | Exception]:
+    """For a sweep: each job's result and its row, or its error. No file is written."""
+    outcomes: list[Any] = []
+    jobs, known = {}, {}  # type: ignore[var-annotated]
+    for number, cfg in enumerate(configs):
+        outcomes.append(None)
+        try:
+            jobs[number] = _prepared(cfg, files, known)
+        except InputError as error:
+            outcomes[number] = error
+    numbers = list(jobs)
+    for index, run in run_many([job.setup for job in jobs.values()]):
+        result = _result(jobs[numbers[index]], run)
+        outcomes[numbers[index]] = result | {"summary": {name: result[name] for name in _SUMMARY}}
+    return outcomes
+
+
+def _prepared(cfg: DictConfig, files: list[Path], known: dict[str, Any]) -> _Job:
+    """`known` keeps what the jobs of one sweep share."""
+
+    def shared(make: Callable[[], Any], *settings: Any) -> Any:
+        key = repr(
+            [OmegaConf.to_container(x, resolve=True) if OmegaConf.is_config(x) else x for x in settings]
+        )
+        if key not in known:
+            known[key] = make()
+        return known[key]
+
+    if len(files) > 1:
+        raise InputError(f"simulate takes one certificate, not {len(files)} files.")
+    scenario = shared(lambda: load_scenario(cfg, files)[0], cfg.scenario)
+    certificate = shared(lambda: load_certificate(files[0]) if files else None)
+    joints = scenario_joints(scenario, certificate)
+    loop = shared(lambda: simulated_loop(cfg.robot, len(joints)), cfg.robot, joints)
+    alpha, margin, joint_alpha = _design(cfg, certificate, joints)
+    options = _wants_guard(cfg), cfg.hold, cfg.steer, joints, scenario.max_speed, loop.period
+    model = shared(lambda: _guard(cfg, certificate, scenario, joints, loop.period), *options)
+    setup = Setup(scenario, loop, alpha, margin, joint_alpha, model, checked_seed(cfg))
+    try:
+        if model is None:
+            check_period(alpha, loop.period, joint_alpha)
+    except ValueError as error:
+        raise InputError(f"{error}.") from None
+    if not 1 <= setup.ticks <= MOST_TICKS:
+        raise InputError(f"The scenario's duration is {setup.ticks:,} ticks; it must be 1 to {MOST_TICKS:,}.")
+    if type(cfg.animate) is not bool or (cfg.animate and scenario.arm is None):
+        raise InputError(
+            "animate must be true or false, and needs a scenario with an arm, such as scenario=cell."
+        )
+    if cfg.figures is not None:
+        switch(cfg, "figures")
+    warnings = [NO_RESPONSE] * bool(certificate and certificate.response is None and options[0])
+    return _Job(setup, certificate, joints, cfg.robot.name, [*warnings, *scenario.warnings])
+
+
+def _result(job: _Job, run: Rollout) -> dict[str, Any]:
+    (scenario, _, alpha, margin, _, model, _), certificate, warnings = (
+        job.setup,
+        job.certificate,
+        [*job.warnings],
+    )
+    with jax.enable_x64(True):
+        result = {"alpha": alpha, "margin": margin, "guard": model is not None, **outcome(scenario, run)}
+    if scenario.arm is not None:
+        result["coverage"] = scenario.coverage().splitlines()
+    if result["statuses"]["OFF_TRACK"]:
+        warnings.append(
+            f"The guard stopped the robot, which left the certified error bound: robot={job.robot} is "
+            "not the robot that this certificate describes. Name that robot, or pass guard=false."
+        )
+    if run.aux.h_min[0] < 0:
+        warnings.append("The start is not safe: it is inside an obstacle or beyond a limit.")
+    if certificate:
+        warnings += coverage_gaps(certificate, job.joints, np.abs(run.command).max(axis=0))
+        if alpha > certificate.alpha or margin < certificate.margin:
+            warnings.append("This α and margin are bolder than the certificate's, which does not cover them.")
+    return result | {"simulated": True, "robot": job.robot, "warnings": warnings}
 
 
 def _wants_guard(cfg: DictConfig) -> bool:
@@ -170,5 +225,7 @@ def _report(title: str, result: dict[str, Any], warnings: list[str]) -> None:
     console.say("Ticks: " + ", ".join(f"{n:,} {kind.lower()}" for kind, n in result["statuses"].items() if n))
     if result["statuses"]["INFEASIBLE"]:
         console.warn("On the infeasible ticks no command within the speed limits met every constraint.")
+    for line in result.get("coverage", ()):
+        console.say(line, "dim")
     for warning in warnings:
         console.warn(warning)

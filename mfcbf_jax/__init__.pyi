@@ -1,4 +1,7 @@
 from .arms.clearance import arm_clearance as arm_clearance
+from .arms.jacobian import jacobian as jacobian
+from .arms.jacobian import joint_velocity as joint_velocity
+from .arms.mjcf_file import mjcf_arm as mjcf_arm
 from .arms.models import dh_arm as dh_arm
 from .arms.models import ur_arm as ur_arm
 from .arms.shapes import box as box
@@ -24,6 +27,7 @@ from .robot.guarded import run_guarded as run_guarded
 from .robot.interface import Robot as Robot
 from .robot.interface import State as State
 from .robot.mujoco_arm import MujocoArm as MujocoArm
+from .robot.recorder import Recorder as Recorder
 from .robot.servo_robot import ServoRobot as ServoRobot
 from .robot.ur.connection import URRobot as URRobot
 from .safety import guard as guard

@@ -8,12 +8,15 @@ from typing import Any, TypeVar
 import numpy as np
 from omegaconf import DictConfig
 
-from mfcbf_jax.errors import InputError
+from mfcbf_jax.errors import InputError, RobotFault
 from mfcbf_jax.experiments.cli import console
 from mfcbf_jax.robot.interface import JointBox, Joints, Robot
 from mfcbf_jax.robot.interrupts import deferred_interrupts
 from mfcbf_jax.robot.mujoco_arm import MujocoArm
+from mfcbf_jax.robot.simulated import UR_HOME
+from mfcbf_jax.robot.surroundings import Surroundings, surroundings_of
 from mfcbf_jax.robot.ur.connection import URRobot
+from mfcbf_jax.scenes.scenario import Scenario
 
 Plan = TypeVar("Plan")
 
@@ -34,13 +37,17 @@ def connect(
     with ExitStack() as stack:
         robot: Robot
         if cfg.robot.get("kind") == "ur":
-            robot = stack.enter_context(_ur(cfg.robot))
+            robot = stack.enter_context(ur := open_ur(cfg.robot))
+            if ur.hindrances:
+                raise RobotFault("\n".join(ur.hindrances))
         else:
             robot = simulated_robot(cfg.robot, joints, pose, checked_seed(cfg))
         shown = robot.read().q
         plan = prepare(robot)
         if isinstance(robot, URRobot):
-            console.say(f"If the link fails, the arm runs unguarded for {robot.watchdog:g} s, then brakes.")
+            console.say(
+                f"If the link fails, the last command stands for {robot.watchdog:g} s, then the arm brakes."
+            )
             if not yes:
                 _ask(cfg.robot.host)
             if np.abs(robot.read().q - shown).max() > _MOVED:
@@ -66,6 +73,35 @@ def simulated_robot(robot: DictConfig, joints: int | None, pose: Joints | None, 
             np.zeros(loop.joints) if pose is None else pose, **simulated_settings(robot, loop.joints)[1]
         )
     return LoopRobot(loop, pose, seed)
+
+
+def start_pose(cfg: DictConfig, count: int, joints: Sequence[int], start: Any) -> Joints:
+    """Where a simulated robot is put, so that it stands at a scenario's start."""
+    pose = np.zeros(max(count, 6))
+    if cfg.robot.get("kind") == "mujoco":
+        pose[:6] = UR_HOME
+    pose[list(joints)] = start
+    return pose[:6] if cfg.robot.get("kind") == "mujoco" else pose
+
+
+def placed_in(
+    cfg: DictConfig, scene: Scenario | None, joints: Sequence[int]
+) -> tuple[int | None, Joints | None]:
+    """`connect`'s `joints` and `pose`, for a robot with these joints at the scene's start."""
+    own = scene and (scene.joints or range(len(scene.start)))
+    count = max([*joints, *(own or ())], default=-1) + 1
+    return count or None, start_pose(cfg, count, own, scene.start) if scene and own else None
+
+
+def show_surroundings(
+    cfg: DictConfig, robot: Robot, scene: Scenario | None, joints: Sequence[int]
+) -> Surroundings:
+    around = surroundings_of(robot, scene, joints, None if cfg.table is None else switch(cfg, "table"))
+    for notice in around.notices:
+        console.warn(notice)
+    if around.barriers:
+        console.say(f"The least clearance is now {around.nearest}.")
+    return around
 
 
 def show_box(joints: Sequence[int], box: JointBox, speed: float) -> None:
@@ -107,7 +143,7 @@ def checked_seed(cfg: DictConfig) -> int:
     return seed
 
 
-def _ur(robot: DictConfig) -> URRobot:
+def open_ur(robot: DictConfig) -> URRobot:
     if robot.get("host") is None:
         raise InputError(
             "robot=ur needs robot.host=ADDRESS. To try it without hardware, see `mfcbf emulate`."
@@ -123,7 +159,7 @@ def _settings(robot: DictConfig, *known: str) -> dict:
 
 def _ask(host: str) -> None:
     console.say(
-        f"This replaces any program on the robot at {host}, and moves it. Clear its reach, and keep the "
+        f"This starts a program on the robot at {host}, and moves it. Clear its reach, and keep the "
         "emergency stop at hand.\nMove the robot? [yes/no]",
         "bold",
     )

@@ -6,18 +6,19 @@ import sys
 from importlib import metadata, resources
 
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.experiments.cli import console
+from mfcbf_jax.experiments.cli import console, ctrl_c
 from mfcbf_jax.experiments.cli.arguments import composed, config_text, parse
-from mfcbf_jax.experiments.cli.failures import explain
+from mfcbf_jax.experiments.cli.failures import explain, with_suggestion
 from mfcbf_jax.experiments.cli.job import entry_point, fresh_folder, run_job
 
 COMMANDS = {
     "demo": "the whole path on a simulated arm; start here",
-    "collect": "record velocity steps on a robot",
+    "check": "look at a UR without moving it, and say what to mend",
+    "collect": "record random motion on a robot",
     "learn": "turn a log into a certificate: α, margin and the evidence",
     "rehearse": "tighten a certificate by trials against virtual obstacles",
-    "simulate": "run the filter once on a simulated robot",
-    "run": "guard a robot with the filter",
+    "simulate": "run the guard or the filter once on a simulated robot",
+    "run": "run a controller on a robot, behind the guard",
     "emulate": "stand in for a UR controller on this machine",
     "reproduce": "recompute the paper's example, bound, table and figures",
     "stress": "compare the designs on random simulated robots",
@@ -27,7 +28,7 @@ COMMANDS = {
 USAGE = """\
 usage: mfcbf COMMAND [FILE ...] [key=value ...]
 
-From a velocity-controlled robot's log to a safety filter that suits it.
+From a robot's log to a guard that keeps it clear.
 
 {commands}
 
@@ -35,6 +36,7 @@ From a velocity-controlled robot's log to a safety filter that suits it.
   -m                 sweep over lists: mfcbf simulate -m alpha=1,2 epsilon=0.04,0.06
   --cfg job          print the config and run nothing (also: hydra, all)
   --config-dir DIR   look there too for robot/NAME.yaml, scenario/NAME.yaml and other groups
+  --config-name FILE run again from a saved config.yaml, or from your own
   --help             after a command: its examples and options
 
 Exit codes: 0 done, 2 bad input, 3 the data supports no certificate, 4 the robot run ended in a fault."""
@@ -44,15 +46,17 @@ def main(argv: list[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # α must not crash a terminal that lacks it
+    words = sys.argv[1:] if argv is None else argv
     try:
-        return _dispatch(sys.argv[1:] if argv is None else argv)
+        with ctrl_c.insisting():
+            return _dispatch(words)
     except KeyboardInterrupt:
         console.fail("Interrupted.")
         return 130
     except Exception as error:
         if not (known := explain(error)):
             raise
-        console.fail(known[1])
+        console.fail(with_suggestion(known[1], words) if known[0] == InputError.exit_code else known[1])
         return known[0]
 
 
@@ -68,7 +72,9 @@ def _dispatch(words: list[str]) -> int:
     elif {"-h", "--help"} & set(rest):
         console.say(_help(command))
     else:
-        arguments = parse(rest, yaml_is="scenario" if "\nscenario: " in f"\n{_options(command)}" else None)
+        arguments = parse(
+            rest, yaml_is="scenario" if "\nscenario: " in f"\n{_options(command)}" else None, command=command
+        )
         if arguments.show:
             console.say(config_text(command, arguments))
             return 0

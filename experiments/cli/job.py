@@ -40,10 +40,14 @@ def run_job(command: str, cfg: DictConfig, files: list[Path], out: Path) -> dict
     module = entry_point(command)
     if taken := [name for name in module.OUTPUTS if (out / name).exists()]:
         raise InputError(f"{out / taken[0]} already exists, and is left as it is. Choose another out=DIR.")
+    prepare_folder(command, cfg, files, out)
+    return module.main(cfg, files, out)
+
+
+def prepare_folder(command: str, cfg: DictConfig, files: list[Path], out: Path) -> None:
     out.mkdir(parents=True, exist_ok=True)
     _record(command, cfg, files, out)
     _cache_compilations()
-    return module.main(cfg, files, out)
 
 
 def _record(command: str, cfg: DictConfig, files: list[Path], out: Path) -> None:

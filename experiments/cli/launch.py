@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext, redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from functools import partialmethod
+from itertools import count
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -17,12 +18,14 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.experiments.cli import console
+from mfcbf_jax.experiments.cli import console, ctrl_c
 from mfcbf_jax.experiments.cli.failures import explain
 from mfcbf_jax.experiments.cli.job import run_job
 from mfcbf_jax.files import write_text
 
 RECORD, OUTPUT = "job.json", "output.txt"
+NOT_RUN = {"exit_code": 1, "error": "", "summary": {}, "ran": False}
+_LOST = "The launcher lost this job."
 
 
 def refuse_real_robot(cfg: DictConfig) -> None:
@@ -38,6 +41,7 @@ class Task:
     files: list[Path]
     out: Path
     labels: list[str]
+    unit = "Job"
 
     def __call__(self, cfg: DictConfig) -> None:
         number = HydraConfig.get().job.num
@@ -49,17 +53,33 @@ class Task:
         ):
             try:
                 refuse_real_robot(cfg)
-                self.write(number, summary=run_job(self.command, cfg, self.files, folder))
+                self.write(number, summary=self.run(number, cfg, folder))
             except Exception as error:
-                known = explain(error)
-                output.write(f"{known[1]}\n" if known else traceback.format_exc())
-                self.write(number, *(known or (1, f"{type(error).__name__}: {error}")))
+                ctrl_c.check()
+                output.write(f"{failure_of(error)[1]}\n" if explain(error) else traceback.format_exc())
+                self.write(number, *failure_of(error))
         status = "failed" if self.read(number)["exit_code"] else "done"
-        console.say(f"Job {number} {status}: {self.labels[number]}", "dim")
+        console.say(f"{self.unit} {number} {status}: {self.labels[number]}", "dim")
+        ctrl_c.check()
+
+    def run(self, number: int, cfg: DictConfig, folder: Path) -> Any:
+        return run_job(self.command, cfg, self.files, folder)
+
+    def records(self, number: int) -> list[dict[str, Any]]:
+        return [self.read(number)]
+
+    def is_due(self, number: int) -> bool:
+        return not self.finished(number) or self.read(number)["error"].startswith(_LOST)
+
+    def clear(self, number: int) -> None:
+        """Move a half-run job's folder aside, since a command refuses to write over its own files."""
+        if (folder := self.out / str(number)).exists():
+            names = (folder.with_name(f"{number}.interrupted{k or ''}") for k in count())
+            folder.rename(next(name for name in names if not name.exists()))
 
     def write(self, number: int, exit_code: int = 0, error: str = "", summary: Any = None) -> None:
         record = {"exit_code": exit_code, "error": error, "summary": summary or {}}
-        (self.out / str(number)).mkdir(exist_ok=True)
+        (self.out / str(number)).mkdir(parents=True, exist_ok=True)
         write_text(self.out / str(number) / RECORD, json.dumps(record, indent=2, default=_plain) + "\n")
 
     def finished(self, number: int) -> bool:
@@ -67,7 +87,7 @@ class Task:
 
     def read(self, number: int) -> dict[str, Any]:
         if not self.finished(number):
-            return {"exit_code": 1, "error": "The job did not finish.", "summary": {}}
+            return NOT_RUN
         return json.loads((self.out / str(number) / RECORD).read_text(encoding="utf-8"))
 
 
@@ -110,16 +130,17 @@ class Persistent:
         try:
             self.launcher.launch(batch, initial_job_idx=first)
         except Exception as error:
+            ctrl_c.check()
             cause = f"{type(error).__name__}: {str(error).strip()}".splitlines()[0]
             for number, overrides in enumerate(batch, first):
                 if self.task.finished(number):
                     continue
                 # A dying worker takes its whole pool with it, so a job gets a second chance on its own.
                 if retry and len(batch) > 1:
-                    _clear(self.task.out / str(number))
+                    self.task.clear(number)
                     self._attempt([overrides], number, retry=False)
                 else:
-                    self.task.write(number, 1, f"The launcher lost this job. {cause}")
+                    self.task.write(number, 1, f"{_LOST} {cause}")
 
 
 def _waiting_for_every_job() -> AbstractContextManager:
@@ -142,10 +163,8 @@ def _waiting_for_every_job() -> AbstractContextManager:
     return mock.patch.object(submitit.AutoExecutor, "map_array", submit_and_wait)
 
 
-def _clear(folder: Path) -> None:
-    """Move a half-run job's folder aside, since a command refuses to write over its own files."""
-    if folder.exists():
-        folder.rename(folder.with_name(f"{folder.name}.interrupted"))
+def failure_of(error: Exception) -> tuple[int, str]:
+    return explain(error) or (1, f"{type(error).__name__}: {error}")
 
 
 def _plain(value: Any) -> Any:

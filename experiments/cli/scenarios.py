@@ -21,6 +21,10 @@ def load_scenario(cfg: DictConfig, files: Sequence[Path]) -> tuple[Scenario, lis
     return parse_scenario({str(key): value for key, value in settings.items()}, folder), list(files)
 
 
+def optional_scenario(cfg: DictConfig) -> Scenario | None:
+    return None if cfg.get("scenario") is None else load_scenario(cfg, [])[0]
+
+
 def scenario_joints(scenario: Scenario, certificate: Certificate | None) -> tuple[int, ...]:
     """The robot's joints that the scenario moves: its own choice, the certificate's, or the first ones."""
     count = len(scenario.start)

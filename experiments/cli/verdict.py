@@ -27,6 +27,7 @@ def show_certificate(certificate: Certificate, out: Path, already_said: Sequence
         "alpha": certificate.alpha,
         "margin": certificate.margin,
         "decay_rate": lyapunov and lyapunov.decay_rate,
+        "decay_rate_at_least": lyapunov and lyapunov.at_least,
         "epsilon": lyapunov and lyapunov.epsilon,
         "bound": (certificate.rehearsal or certificate.guard_rehearsal or certificate.tube).validation.exact,
     }

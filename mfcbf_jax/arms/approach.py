@@ -5,8 +5,9 @@ the other, and a filter that watches only it lets the ends take turns to sink. S
 that faces the shape are watched as well. They are never nearer, so the least distance stays exact.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mfcbf_jax.arms.geometry import (
@@ -22,6 +23,7 @@ from mfcbf_jax.arms.geometry import (
 from mfcbf_jax.arms.shapes import Box, Capsule, Shape
 from mfcbf_jax.safety.arrays import namespace
 from mfcbf_jax.safety.barriers import HalfSpace, Sphere
+from mfcbf_jax.safety.folds import root, smallest, total
 
 WATCHED_POINTS = {Sphere: 1, HalfSpace: 2, Capsule: 3, Box: 3}
 
@@ -35,33 +37,68 @@ class Approach(NamedTuple):
     velocity: Float[Array, "3 watched segments shapes"]  # of the shape, where it is nearest
 
 
-def approach(shape: Shape, start: Float[Array, "3 segments"], span: Float[Array, "3 segments"]) -> Approach:
-    """The segments start + t·span, 0 ≤ t ≤ 1, against every shape in `shape`."""
-    start, span = start[:, None, :, None], span[:, None, :, None]
+def approach(shape: Shape, start: Vectors, span: Vectors, watched: int = 3) -> Approach:
+    """The segments start + t·span, 0 ≤ t ≤ 1, against every shape in `shape`.
+
+    The segments have the shape (3, segments), or (3, segments, shapes) if each shape has its own. With
+    `watched` 1, only the nearest point is found, except against a plane.
+    """
+    start, span = (x[:, None, :, None] if x.ndim == 2 else x[:, None] for x in (start, span))
     if isinstance(shape, Sphere):
         return _to_sphere(shape, start, span)
     if isinstance(shape, HalfSpace):
         return _to_plane(shape, start, span)
     if isinstance(shape, Box):
-        return _to_box(shape, start, span)
+        return _to_box(shape, start, span, watched)
     other = _spread(shape.start)
-    point, distance, normal, share = between_segments(start, span, other, _spread(shape.end) - other)
+    point, distance, normal, share = between_segments(start, span, other, _spread(shape.end) - other, watched)
     velocity = _spread(shape.velocity) + share * _spread(shape.swing)
     return Approach(point, distance - shape.radius, normal, velocity)
 
 
 def between_segments(
-    start: Vectors, span: Vectors, other: Vectors, other_span: Vectors
+    start: Vectors, span: Vectors, other: Vectors, other_span: Vectors, watched: int = 3
 ) -> tuple[Vectors, Array, Vectors, Array]:
     """The watched points, with their distance and direction from the other segment and their share along it.
 
     The inputs' second axis has length one; the watched points take its place.
     """
-    ends = [nearest_share(end, start, span) for end in (other, other + other_span)]
+    ends = [nearest_share(end, start, span) for end in (other, other + other_span)[: watched - 1]]
     shares = namespace(start).concatenate([nearest_share_to_segment(start, span, other, other_span), *ends])
     point = start + shares * span
     share = nearest_share(point, other, other_span)
     return point, *length_and_direction(point - other - share * other_span), share
+
+
+def support_planes(shape: Shape, start: Vectors, span: Vectors) -> Float[Array, "6 segments shapes"]:
+    """The plane between each shape and a segment: its normal, their distance, its offset and its speed."""
+    near = approach(shape, start, span, watched=1)
+    distance = smallest(near.distance)
+    normal = jnp.broadcast_to(near.normal[:, 0], (3, *distance.shape))
+    return jnp.stack(
+        [*normal, distance, *(jnp.broadcast_to(x, distance.shape) for x in _support(shape, normal))]
+    )
+
+
+def _support(shape: Shape, normal: Float[Array, "3 capsules shapes"]) -> tuple[Array, Array]:
+    """How far each shape reaches along the normal, and the most that this grows in a second."""
+
+    def towards(vectors: Any) -> Array:
+        return dot(normal, vectors.T[:, None])
+
+    speed = towards(shape.velocity)
+    if isinstance(shape, Sphere):
+        return towards(shape.center) + shape.radius, speed
+    if isinstance(shape, HalfSpace):
+        return shape.offset / jnp.sqrt(total(shape.normal.T**2)), speed
+    if isinstance(shape, Box):
+        extent = sum(abs(towards(shape.rotation[:, :, k])) * shape.size[:, k] for k in range(3))
+        across = cross(normal, shape.angular_velocity.T[:, None])
+        return towards(shape.center) + extent / 2, speed + root(
+            dot(across, across) * total(shape.size.T**2)
+        ) / 2
+    reach = jnp.maximum(towards(shape.start), towards(shape.end)) + shape.radius
+    return reach, speed + jnp.maximum(towards(shape.swing), 0)
 
 
 def _to_sphere(shape: Sphere, start: Vectors, span: Vectors) -> Approach:
@@ -77,12 +114,12 @@ def _to_plane(shape: HalfSpace, start: Vectors, span: Vectors) -> Approach:
     return Approach(point, dot(normal, point) - shape.offset / length, normal, _spread(shape.velocity))
 
 
-def _to_box(shape: Box, start: Vectors, span: Vectors) -> Approach:
+def _to_box(shape: Box, start: Vectors, span: Vectors, watched: int) -> Approach:
     xp = namespace(start)
     center, half = _spread(shape.center), _spread(shape.size) / 2
     axes = [_spread(shape.rotation[:, :, column]) for column in range(3)]
     local_start, local_span = (xp.stack([dot(axis, x) for axis in axes]) for x in (start - center, span))
-    shares = nearest_shares_to_box(local_start[:, 0], local_span[:, 0], half[:, 0])
+    shares = nearest_shares_to_box(local_start[:, 0], local_span[:, 0], half[:, 0])[:watched]
     distance, outward = box_distance(local_start + shares * local_span, half)
     point = start + shares * span
     normal = axes[0] * outward[0] + axes[1] * outward[1] + axes[2] * outward[2]

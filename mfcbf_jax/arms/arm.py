@@ -1,8 +1,11 @@
-"""A serial arm: its kinematics, and its body as capsules.
+"""An arm: its kinematics, and its body as capsules.
 
-Link 0 is the base, and joint k moves link k + 1. An Arm is a constant of the compiled filter.
+Link 0 is the base, and joint k moves link k + 1. An Arm is a constant of the compiled filter. A capsule may
+stand for several tighter pieces, which are looked at when it comes near something.
 """
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -16,6 +19,8 @@ from mfcbf_jax.arms.geometry import pose_matrix
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.safety.arrays import Numbers, as_floats, fit, namespace, refuse
 from mfcbf_jax.safety.folds import total
+
+PIECES = 8  # in one capsule, at most
 
 
 class LinkCapsule(NamedTuple):
@@ -40,10 +45,51 @@ class Arm:
     flange: Float[np.ndarray, "4 4"]  # in the last link's frame
     capsules: tuple[LinkCapsule, ...] = ()
     apart: tuple[tuple[int, int], ...] = ()  # capsules whose contents cannot meet, even where they overlap
+    pieces: tuple[LinkCapsule, ...] = ()  # each bears the name of the capsule that it is in
+    # Fitted capsules that are kept apart: (i, j, a bit for each pair of their pieces that may meet).
+    watched: tuple[tuple[int, int, int], ...] = ()
+    parents: tuple[int, ...] = ()  # the link that carries each joint, if the arm has several chains
+    joint_names: tuple[str, ...] = ()
+    model: str = ""  # of a built-in arm
+    left_out: tuple[tuple[str, str, str], ...] = ()  # pairs of the file's links, and why
+    notices: tuple[str, ...] = ()
+    surfaces: tuple[tuple[int, tuple[float, ...]], ...] = ()  # points of each true shape, for pictures
 
     @property
     def joints(self) -> int:
         return len(self.rest)
+
+    @property
+    def parent_links(self) -> np.ndarray:
+        return np.array(self.parents or range(self.joints))
+
+    @cached_property
+    def moves(self) -> Bool[np.ndarray, "joints links"]:
+        moves = np.zeros((self.joints, self.joints + 1), bool)
+        for joint, parent in enumerate(self.parent_links):
+            moves[:, joint + 1], moves[joint, joint + 1] = moves[:, parent], True
+        return moves
+
+    def neighbours(self, one: int, other: int) -> bool:
+        """Whether at most one joint lies between two links."""
+        return bool((self.moves[:, one] != self.moves[:, other]).sum() <= 1)
+
+    def named(self, name: str) -> list[int]:
+        """The capsules of that name. A link's name stands for all its numbered ones."""
+        pattern = rf"{re.escape(str(name))}( \d+)*"
+        return [k for k, part in enumerate(self.capsules) if re.fullmatch(pattern, part.name)]
+
+    def link_name(self, part: LinkCapsule) -> str:
+        """Without the number that tells the capsules of one fitted link apart."""
+        stem, _, number = part.name.rpartition(" ")
+        return stem if number.isdecimal() and any(x.name == f"{stem} 0" for x in self.pieces) else part.name
+
+    @cached_property
+    def contents(self) -> tuple[tuple[LinkCapsule, ...], ...]:
+        """Each capsule's pieces, or else itself."""
+        return tuple(
+            tuple(x for x in self.pieces if x.name == part.name) or (part,) for part in self.capsules
+        )
 
     def with_capsule(
         self, name: str, start: Numbers, end: Numbers, radius: float, link: int | None = None
@@ -80,9 +126,14 @@ class Arm:
         steps = self.rest + travel[:, None, None] * first + bend[:, None, None] * second
         if xp is np:
             poses = [self.base]
-            for step in steps:
-                poses.append(poses[-1] @ step)
+            for parent, step in zip(self.parent_links, steps, strict=True):
+                poses.append(poses[parent] @ step)
             return np.array(poses)
+        if self.parents:
+            poses = [jnp.asarray(self.base, steps.dtype)]
+            for joint, parent in enumerate(self.parents):
+                poses.append(total(poses[parent].T[:, :, None] * steps[joint][:, None]))
+            return jnp.stack(poses)
 
         def follow(pose: Array, step: Array) -> tuple[Array, Array]:
             return total(pose.T[:, :, None] * step[:, None]), pose
@@ -90,15 +141,21 @@ class Arm:
         steps = jnp.concatenate([steps, steps[-1:]])  # One more turn of the loop writes out the last link.
         return jax.lax.scan(follow, jnp.asarray(self.base, steps.dtype), steps)[1]
 
-    def segments(self, frames: Array) -> tuple[Float[Array, "3 capsules"], Float[Array, "3 capsules"]]:
+    def segments(
+        self, frames: Array, capsules: Sequence[LinkCapsule] = ()
+    ) -> tuple[Float[Array, "3 capsules"], Float[Array, "3 capsules"]]:
         """Where each capsule's axis starts, and the vector to its end."""
-        _, links, starts, ends, _ = (np.array(column) for column in zip(*self.capsules, strict=True))
-        poses = namespace(frames).stack([frames[link] for link in links])
+        _, links, starts, ends, _ = (
+            np.array(column) for column in zip(*capsules or self.capsules, strict=True)
+        )
+        poses = (
+            namespace(frames).stack([frames[link] for link in links]) if len(links) < 16 else frames[links]
+        )
         return _turned(poses, starts) + poses[:, :3, 3].T, _turned(poses, ends - starts)
 
     def joint_lines(self, frames: Array) -> tuple[Float[Array, "3 joints"], Float[Array, "3 joints"]]:
         """Each joint's direction, and a point on its axis."""
-        parents = frames[:-1]
+        parents = frames[self.parent_links] if self.parents else frames[:-1]
         return _turned(parents, self.axes), _turned(parents, self.pivots) + parents[:, :3, 3].T
 
     @cached_property
@@ -110,15 +167,15 @@ class Arm:
         return twists @ self.rest, twists @ twists @ self.rest
 
     @cached_property
-    def _identity(self) -> bytes:
-        values = (getattr(self, field.name) for field in fields(self))
+    def identity(self) -> bytes:
+        values = (getattr(self, field.name) for field in fields(self) if field.name != "surfaces")
         return b"".join(x.tobytes() if isinstance(x, np.ndarray) else repr(x).encode() for x in values)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Arm) and self._identity == other._identity
+        return isinstance(other, Arm) and self.identity == other.identity
 
     def __hash__(self) -> int:
-        return hash(self._identity)
+        return hash(self.identity)
 
 
 def finite(value: Numbers, shape: tuple[int, ...], name: str) -> np.ndarray:

@@ -56,7 +56,7 @@ def enclosing_capsules(edges: Float[np.ndarray, "count 2 3"]) -> list[Body]:
         [slab(*ends) for ends in pairwise(sorted({0, first, 1 - last, 1}))]
         for first, last in product((0, *_CUTS), repeat=2)
     )
-    return min(choices, key=lambda bodies: sum(_volume(body) + _WORTH * _volume(whole) for body in bodies))
+    return min(choices, key=lambda bodies: sum(volume(body) + _WORTH * volume(whole) for body in bodies))
 
 
 def enclosing_capsule(points: Float[np.ndarray, "count 3"]) -> Body:
@@ -65,7 +65,7 @@ def enclosing_capsule(points: Float[np.ndarray, "count 3"]) -> Body:
         points = points[ConvexHull(points).vertices]
     centered = points - points.mean(axis=0)
     directions = [*np.eye(3), *np.linalg.eigh(centered.T @ centered)[1].T]
-    least = min((body for axis in directions for body in _along(points, axis)), key=_volume)
+    least = min((body for axis in directions for body in _along(points, axis)), key=volume)
     return least._replace(hull=points)
 
 
@@ -112,5 +112,5 @@ def _along(points: Float[np.ndarray, "count 3"], axis: Float[np.ndarray, " 3"]) 
     return bodies
 
 
-def _volume(body: Body) -> float:
+def volume(body: Body) -> float:
     return body.radius**2 * float(np.linalg.norm(body.ends[1] - body.ends[0]) + 4 / 3 * body.radius)

@@ -1,17 +1,20 @@
 """Arms from Denavit-Hartenberg parameters, and Universal Robots' arms."""
 
+from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
 from mfcbf_jax.arms.arm import Arm, finite
+from mfcbf_jax.arms.fit_file import with_shapes
 from mfcbf_jax.arms.geometry import pose_matrix
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.safety.arrays import Numbers, as_floats, refuse
 from mfcbf_jax.safety.barriers import joint_limits
 
 # Universal Robots' nominal d1, a2, a3, d4, d5 and d6, in metres.
-_UR_LENGTHS = {
+UR_LENGTHS = {
     "ur3": (0.1519, -0.24365, -0.21325, 0.11235, 0.08535, 0.0819),
     "ur5": (0.089159, -0.425, -0.39225, 0.10915, 0.09465, 0.0823),
     "ur10": (0.1273, -0.612, -0.5723, 0.163941, 0.1157, 0.0922),
@@ -19,25 +22,6 @@ _UR_LENGTHS = {
     "ur5e": (0.1625, -0.425, -0.3922, 0.1333, 0.0997, 0.0996),
     "ur10e": (0.1807, -0.6127, -0.57155, 0.17415, 0.11985, 0.11655),
 }
-# In millimetres, fitted to enclose the ur_description meshes (docs/scenes.md). A housing lies on
-# its joint's axis: (from, to, radius). A tube joins two axes: (offset at one, offset at the other, radius).
-_UR_PARTS = ("base", "shoulder", "upper arm", "elbow", "forearm", "wrist 1", "wrist 2", "wrist 3")
-# fmt: off
-_UR_BODIES = {
-    "ur3": ((13, 158, 67), (61, 160, 47), (119, 123, 46), (55, 158, 41),
-            (30, 24, 37), (-3, 81, 34), (-21, 44, 38), (-25, 65, 38)),
-    "ur5": ((21, 104, 79), (73, 183, 63), (136, 136, 59), (42, 180, 64),
-            (18, 16, 43), (-23, 77, 40), (-35, 55, 42), (-29, 54, 45)),
-    "ur10": ((27, 148, 99), (91, 237, 80), (175, 183, 77), (43, 70, 95),
-             (49, 48, 46), (20, 117, 52), (-32, 77, 50), (-35, 64, 49)),
-    "ur3e": ((9, 161, 65), (69, 160, 51), (120, 120, 47), (59, 157, 40),
-             (32, 23, 38), (-6, 105, 33), (-25, 46, 36), (-18, 69, 39)),
-    "ur5e": ((11, 181, 77), (72, 187, 62), (138, 138, 59), (40, 180, 65),
-             (10, -6, 52), (-31, 106, 38), (-34, 53, 44), (-29, 70, 45)),
-    "ur10e": ((33, 203, 102), (102, 237, 82), (175, 186, 77), (48, 41, 105),
-              (37, 40, 46), (2, 126, 52), (-34, 72, 50), (-34, 86, 52)),
-}
-# fmt: on
 
 
 def dh_arm(
@@ -101,19 +85,16 @@ def dh_arm(
 @cache
 def ur_arm(model: str) -> Arm:
     """A UR3, UR5, UR10, UR3e, UR5e or UR10e, with no tool, in the controller's base frame."""
+    arm = ur_kinematics(model)
+    return with_shapes(arm, (Path(__file__).parent / "ur" / f"{arm.model}.json").read_text("utf-8"))
+
+
+def ur_kinematics(model: str) -> Arm:
+    """`ur_arm` with no body."""
     name = str(model).lower()
-    if name not in _UR_LENGTHS:
-        raise InputError(f"there is no model {model!r}; choose from {', '.join(_UR_LENGTHS)}")
-    d1, a2, a3, d4, d5, d6 = _UR_LENGTHS[name]
+    if name not in UR_LENGTHS:
+        raise InputError(f"there is no model {model!r}; choose from {', '.join(UR_LENGTHS)}")
+    d1, a2, a3, d4, d5, d6 = UR_LENGTHS[name]
     twists, turn = np.radians([90, 0, 0, 90, -90, 0]), 2 * np.pi
     arm = dh_arm([d1, 0, 0, d4, d5, d6], [0, a2, a3, 0, 0, 0], twists, radius=None, lower=-turn, upper=turn)
-    # Each part's link, and how far along x it starts.
-    places = ((0, 0), (1, 0), (2, -a2), (2, 0), (3, -a3), (3, 0), (4, 0), (5, 0))
-    for part, (link, x), sizes in zip(_UR_PARTS, places, np.array(_UR_BODIES[name]) / 1000, strict=True):
-        start, end = np.array([x, 0, sizes[0]]), np.array([0, 0, sizes[1]])
-        if part == "wrist 1":
-            # Counted with the next link, it is no neighbour of the upper arm, which it can hit.
-            start, end = ((np.linalg.inv(arm.rest[link]) @ [*point, 1])[:3] for point in (start, end))
-            link += 1
-        arm = arm.with_capsule(part, start, end, sizes[2], link)
-    return arm
+    return replace(arm, model=name)

@@ -75,7 +75,7 @@ class Bound(_Record):
 class Response(_Record):
     """Where the robot goes for given commands: `safety.response`. The guard needs nothing else."""
 
-    time_constants: Annotated[tuple[Positive, ...], Field(min_length=1)]
+    time_constants: Annotated[tuple[Positive, ...], Field(min_length=1, max_length=64)]
     gain: tuple[tuple[float, ...], ...]
     pending: tuple[tuple[tuple[float, ...], ...], ...]
     acceleration: tuple[Positive, ...]  # the guard ramps no joint's command faster

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
+from mfcbf_jax.arms.description import placed
 from mfcbf_jax.arms.shapes import Box, Capsule
 from mfcbf_jax.files import atomic_path
 from mfcbf_jax.report.style import BLUE, GREY, ORANGE, RED, SKY
@@ -41,7 +42,10 @@ class _Solid(NamedTuple):
 
 
 def draw_scene(path: Path, scenario: Scenario, moments: Mapping[str, tuple[float, np.ndarray]]) -> None:
-    """A row of three views for each named (time, q). Whatever touches is red."""
+    """A row of three views for each named (time, q).
+
+    Whatever touches is red, and dots lie on the true shapes.
+    """
     figure = Figure(figsize=(13, 4.4 * len(moments)), layout="constrained")
     bounds = _bounds(scenario, list(moments.values()))
     rows = figure.subfigures(len(moments), squeeze=False)[:, 0]
@@ -80,6 +84,10 @@ def _draw(views: Any, scenario: Scenario, time: float, q: np.ndarray, bounds: Po
         solid._replace(color=RED) if any(solid.name in pair for pair in touching) else solid
         for solid in _capsules(scenario, q)
     ]
+    assert scenario.arm is not None
+    frames = scenario.arm.frames(q)
+    surfaces = (placed(np.reshape(points, (-1, 3)), frames[link]) for link, points in scenario.arm.surfaces)
+    true = np.vstack([np.zeros((0, 3)), *surfaces])
     for axes, (title, (directions, across, up)) in zip(views, _VIEWS.items(), strict=True):
         view = np.array(directions, float).T
         for artist in [*axes.patches, *axes.lines, *axes.texts]:
@@ -87,7 +95,8 @@ def _draw(views: Any, scenario: Scenario, time: float, q: np.ndarray, bounds: Po
         for solid in obstacles:
             _draw_obstacle(axes, solid, view, bounds @ view, named=len(obstacles) <= _MOST_NAMES)
         for solid in sorted(arm, key=lambda solid: solid.points.mean(axis=0) @ np.cross(*view.T)):
-            axes.fill(*_outline(solid, view).T, fc=to_rgba(solid.color, 0.75), ec="black", lw=0.6, zorder=3)
+            axes.fill(*_outline(solid, view).T, fc=to_rgba(solid.color, 0.75), ec="black", lw=0.3, zorder=3)
+        axes.plot(*(true @ view).T, ".", color="black", markersize=0.7, alpha=0.5, zorder=3.5)
         xlim, ylim = (bounds @ view).T
         axes.set(xlim=xlim, ylim=ylim, aspect="equal", xlabel=across, ylabel=up)
         axes.set_title(title, fontsize="medium")
@@ -146,17 +155,22 @@ def _gaps(scenario: Scenario, time: float, q: np.ndarray) -> Iterator[tuple[floa
     for clearance, groups in scenario.clearances(time):
         for distances, group in zip(clearance.distances(q), groups, strict=True):
             for (row, column), gap in np.ndenumerate(distances):
-                yield float(gap), clearance.arm.capsules[clearance.checked[row]].name, group.names[column]
+                yield (
+                    float(gap),
+                    clearance.arm.link_name(clearance.arm.capsules[clearance.checked[row]]),
+                    group.names[column],
+                )
         yield from ((gap, *pair) for pair, gap in clearance.self_distances(q).items())
 
 
 def _capsules(scenario: Scenario, q: np.ndarray) -> list[_Solid]:
     arm = scenario.arm
     assert arm is not None
-    start, span = arm.segments(arm.frames(q))
+    pieces = [piece for own in arm.contents for piece in own]
+    start, span = arm.segments(arm.frames(q), pieces)
     return [
-        _Solid(part.name, np.array(ends), part.radius, BLUE if part.link == arm.joints else SKY)
-        for part, *ends in zip(arm.capsules, start.T, (start + span).T, strict=True)
+        _Solid(arm.link_name(part), np.array(ends), part.radius, BLUE if part.link == arm.joints else SKY)
+        for part, *ends in zip(pieces, start.T, (start + span).T, strict=True)
     ]
 
 

@@ -16,12 +16,18 @@ from mfcbf_jax.files import atomic_path
 from mfcbf_jax.report.style import RED
 
 _MOST_LABELS = 40  # along one side of the heat map; past this its cells are too small for text
+_MOST_CELLS = 400  # that are labelled
 
 
 class Job(NamedTuple):
     settings: dict[str, str]  # the swept options, as typed
     results: dict[str, Any]  # a true `crossed` marks a crossing
     error: str = ""  # empty if the job succeeded
+    ran: bool = True
+
+    @property
+    def status(self) -> str:
+        return "failed" if self.error else "done" if self.ran else "not run"
 
 
 def sweep_table(jobs: Sequence[Job]) -> tuple[list[str], list[list[Any]]]:
@@ -29,7 +35,7 @@ def sweep_table(jobs: Sequence[Job]) -> tuple[list[str], list[list[Any]]]:
     header, results = ["job", *jobs[0].settings, "status"], _result_names(jobs)
     header += [f"result.{name}" if name in (*header, "error") else name for name in results]
     return header, [
-        [number, *job.settings.values(), "failed" if job.error else "done", *map(job.results.get, results)]
+        [number, *job.settings.values(), job.status, *map(job.results.get, results)]
         for number, job in enumerate(jobs)
     ]
 
@@ -76,7 +82,11 @@ def heat_map(jobs: Sequence[Job], title: str) -> Figure | None:
     width = next((n for n in range(1, len(jobs)) if rows[n] != rows[0] and not len(jobs) % n), len(jobs))
     values = numbers[name].reshape(-1, width)
 
-    size = np.clip([3.2 + 0.95 * width, 1.6 + 0.5 * len(values)], [6, 2.6], [40, 24])
+    size = np.clip(
+        [3.2 + 0.95 * width, 1.6 + 0.5 * len(values)],
+        [6, 2.6],
+        [40, 24] if values.size <= _MOST_CELLS else [11, 8],
+    )
     figure = Figure(figsize=tuple(size), layout="constrained")
     axes = figure.subplots()
     image = axes.imshow(values, cmap=colormaps["Blues"].with_extremes(bad="#d0d0d0"), aspect="auto")
@@ -86,18 +96,23 @@ def heat_map(jobs: Sequence[Job], title: str) -> Figure | None:
         stride = math.ceil(len(labels) / _MOST_LABELS)
         axis.set_ticks(range(0, len(labels), stride), labels[::stride], parse_math=False)
         axis.set_label_text(label, parse_math=False)
-    if max(map(len, columns)) > 10:
-        axes.tick_params(axis="x", labelrotation=30)
-    for job, ((row, column), value) in zip(jobs, np.ndenumerate(values), strict=True):
-        text = "failed" if job.error else "" if np.isnan(value) else f"{value:.3g}"
+    if max(map(len, columns)) > 10 or (values.size > _MOST_CELLS and width > 15):
+        axes.tick_params(axis="x", labelrotation=45)
+    crossed = np.array([bool(job.results.get("crossed")) for job in jobs]).reshape(values.shape)
+    small = values.size <= _MOST_CELLS and max(values.shape) <= _MOST_LABELS
+    if not small:
+        axes.plot(
+            *np.nonzero(crossed)[::-1], ".", color=RED, markersize=np.clip(200 / max(values.shape), 1, 5)
+        )
+    for job, ((row, column), value) in zip(jobs, np.ndenumerate(values), strict=True) if small else ():
+        text = job.status if job.status != "done" else "" if np.isnan(value) else f"{value:.3g}"
         color = "white" if np.asarray(image.norm(value)) > 0.6 else "black"
         if job.results.get("crossed"):
             corner = (column - 0.48, row - 0.47)
             axes.add_patch(Rectangle(corner, 0.96, 0.94, fill=False, edgecolor=RED, linewidth=2))
             text += "\ncrossed"
-        if max(values.shape) <= _MOST_LABELS:
-            axes.text(column, row, text, ha="center", va="center", color=color, fontsize="small")
-    marks = "; red outline: crossed" if any(job.results.get("crossed") for job in jobs) else ""
+        axes.text(column, row, text, ha="center", va="center", color=color, fontsize="small")
+    marks = f"; red {'outline' if small else 'dot'}: crossed" if crossed.any() else ""
     axes.set_title(f"{title}: {name}{marks}", parse_math=False, fontsize="medium")
     return figure
 

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,9 +11,13 @@ import numpy as np
 
 from mfcbf_jax.errors import InputError, RobotFault
 from mfcbf_jax.robot.drive import move_to, record_trial
+from mfcbf_jax.robot.guarded import STOPS
 from mfcbf_jax.robot.interface import JointBox, Joints, Robot, State
+from mfcbf_jax.robot.shield import Shield
+from mfcbf_jax.robot.simulated import SimulatedRobot
 from mfcbf_jax.safety import Status, joint_limits, make_filter
 from mfcbf_jax.safety.compiled_guard import FilterAsGuard, Guard
+from mfcbf_jax.safety.held import Held
 from mfcbf_jax.trials import hazards
 from mfcbf_jax.trials.hazards import Hazard, Pace, wanted_command
 from mfcbf_jax.trials.protection import UNBEGUN, Course, Gains, Protection, Race, followed
@@ -35,7 +40,7 @@ class Arena(NamedTuple):
 
 
 def trial_runner(
-    robot: Robot, arena: Arena, scale: Scale, alpha: float, margin: float
+    robot: Robot, arena: Arena, scale: Scale, alpha: float, margin: float, shield: Shield | None = None
 ) -> Callable[[Trial, float], tuple[Outcome, RobotFault | None]]:
     """Compile the filter, for a function that goes to the centre and runs one trial for so many seconds."""
     walls = joint_limits(-arena.scale.reach, arena.scale.reach)
@@ -46,11 +51,9 @@ def trial_runner(
         if not compiled:
             compiled.append(make_filter(obstacles, alpha, margin, scale.speed, joints=len(arena.joints)))
         slowest = float(scale.speed.min())
-        move_to(
-            robot,
+        (shield.go_to if shield else partial(move_to, robot, joints=arena.joints))(
             arena.center,
             slowest,
-            joints=arena.joints,
             box=arena.box,
             gain=min(arena.scale.alpha, 1 / scale.rise),
             tolerance=0.02 * slowest * scale.run_up,
@@ -59,11 +62,11 @@ def trial_runner(
         def controller(t: float, q: Joints) -> Any:
             return nominal(trial, scale, t, q - arena.center)
 
-        def guard(_: float, state: State, wanted: Joints) -> tuple[Joints, tuple[()]]:
+        def guard(t: float, state: State, wanted: Joints) -> tuple[Joints, Sequence[float]]:
             command, info = compiled[0](state.q - arena.center, wanted, obstacles)
             if info.status == Status.INVALID:
                 raise RobotFault("The filter was given a position that is not a number.")
-            return command, ()
+            return shield(t, state, command) if shield else (command, ())
 
         done = record_trial(robot, controller, seconds, joints=arena.joints, guard=guard, box=arena.box)
         return outcome_of(trial, done.time - done.time[:1], done.q - arena.center), done.fault
@@ -78,15 +81,23 @@ def robot_race(
     pace: Pace,
     reach: Joints,
     box: JointBox | None = None,
+    shield: Shield | None = None,
 ) -> Race:
     """Hazards on a robot, each from near `center`. One ends early where a joint is `reach` from there.
 
-    Raises `RobotFault`.
+    The `shield`'s surroundings join the hazard's barriers. Raises `RobotFault`.
     """
     compiled: dict[int, Any] = {}
 
+    def real(origin: Joints) -> list[Any]:
+        return (
+            [Held(barrier, origin, np.eye(len(joints))) for barrier in shield.around.barriers]
+            if shield
+            else []
+        )
+
     def run(protection: Protection, hazard: Hazard, seconds: float) -> Course:
-        obstacles, stopped = hazards.barriers(hazard), []
+        obstacles, stopped = [*hazards.barriers(hazard), *real(center)], []
         if id(protection) not in compiled:
             if isinstance(protection, Gains):
                 made: Any = FilterAsGuard(make_filter(obstacles, *protection, joints=len(joints)), pace.speed)
@@ -94,16 +105,15 @@ def robot_race(
                 made = Guard(protection, tuple(obstacles))
             compiled[id(protection)] = made, protection  # which is kept, so that its id stays its own
         safe, slowest = compiled[id(protection)][0], float(pace.speed.min())
-        move_to(
-            robot,
+        (shield.go_to if shield else partial(move_to, robot, joints=joints))(
             center,
             slowest,
-            joints=joints,
             box=box,
             gain=1 / (2 * pace.rise + 0.1),
             tolerance=0.1 * pace.size,
         )
         origin = robot.read().q[list(joints)]
+        obstacles = [*hazards.barriers(hazard), *real(origin)]
         safe.reset()
 
         def controller(t: float, q: Joints) -> Any:
@@ -116,6 +126,10 @@ def robot_race(
             if info.status in (Status.INVALID, Status.LATE):
                 raise RobotFault("A position was not a number, or this computer is overloaded.")
             stopped.append(info.status == Status.OFF_TRACK)
+            if shield:
+                shield.passing(state.q)
+                if stopped[-1] and not isinstance(robot, SimulatedRobot):
+                    raise RobotFault(STOPS[info.status])
             return command, ()
 
         done, course = record_trial(robot, controller, seconds, joints=joints, guard=guard, box=box), UNBEGUN
@@ -196,16 +210,27 @@ def journalled(race: Race, journal: Journal, on_trial: Callable[[], object]) -> 
 
 
 def robot_runner(
-    robot: Robot, arena: Arena, journal: Journal | None = None, on_trial: Callable[[], object] = lambda: None
+    robot: Robot,
+    arena: Arena,
+    journal: Journal | None = None,
+    on_trial: Callable[[], object] = lambda: None,
+    shield: Shield | None = None,
 ) -> Runner:
     """Skips the trials that `journal` has, and adds the others to it. Raises `RobotFault`."""
 
+    def fits(trial: Trial) -> bool:
+        way = np.asarray(trial.jogs[0]) * 1.2 * arena.scale.run_up
+        return shield is None or shield.around.clear_between(arena.center, arena.center + way)
+
     def run(batch: Batch) -> np.ndarray:
-        run_one, found = trial_runner(robot, arena, batch.scale, batch.scale.alpha, batch.scale.margin), []
+        run_one, found = (
+            trial_runner(robot, arena, batch.scale, batch.scale.alpha, batch.scale.margin, shield),
+            [],
+        )
         for index in batch.indices:
             least_h = journal.least_h.get(tuple(batch.stream(index))) if journal else None
             if least_h is None:
-                outcome, fault = run_one(batch.trial(index), batch.scale.seconds)
+                outcome, fault = run_one(batch.trial(index, fits if shield else None), batch.scale.seconds)
                 least_h = float(outcome.least_h)
                 # A crossing stands even if its trial was cut short, or stopping would erase it.
                 if journal and (fault is None or (batch.fresh and least_h < 0)):

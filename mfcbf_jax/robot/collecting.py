@@ -10,7 +10,7 @@ from mfcbf_jax.errors import InputError
 from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.positions import differentiated
 from mfcbf_jax.robot.drive import Recording, record_trial
-from mfcbf_jax.robot.interface import JointBox, Joints, Robot, takes_positions
+from mfcbf_jax.robot.interface import JointBox, Joints, Robot, speed_limits, takes_positions
 
 _SETTLING = 0.3  # seconds after the longest ramp
 _REACTION = 0.05  # seconds of travel kept clear of the box's walls, beyond the ramp's
@@ -36,11 +36,16 @@ def plan_steps(
     speed: float,
     hold: float | None = None,
     half_width: float | None = None,
+    planned: bool = False,
 ) -> StepPlan:
-    """Check the settings against the robot, and choose a `hold` and a `half_width` that suit `speed`."""
+    """Check the settings against the robot, and choose a `hold` and a `half_width` that suit `speed`.
+
+    If the trials are `planned` round the joints' limits, a box that is left to us may pass them.
+    """
+    chosen = half_width is None
     if max(joints) >= robot.joints:
         raise InputError(f"The robot has joints 0 to {robot.joints - 1}, so it has no joint {max(joints)}.")
-    if speed > (limit := getattr(robot, "max_speed", math.inf)):
+    if speed > (limit := speed_limits(robot)[list(joints)].min()):
         raise InputError(f"speed={speed:g} is beyond the robot's {limit:.2f} rad/s.")
     if robot.speed_scaling is not None and robot.speed_scaling < 0.995:
         raise InputError(
@@ -62,7 +67,7 @@ def plan_steps(
     center = robot.read().q[list(joints)]
     limits = np.broadcast_to(getattr(robot, "position_limit", math.inf), robot.joints)
     for joint, q in zip(joints, center, strict=True):
-        if abs(q) + half_width > limits[joint]:
+        if abs(q) + half_width > limits[joint] and not (planned and chosen):
             raise InputError(
                 f"Joint {joint} is at {q:.2f}, so a box of ±{half_width:g} passes its limit of "
                 f"±{limits[joint]:.2f}. Start nearer the middle, or lower speed= and box=."
@@ -74,7 +79,7 @@ def step_trials(robot: Robot, plan: StepPlan, trials: int, seed: int) -> Iterato
     """Each goes from rest to a random velocity, to another, and to zero. One that is cut short raises."""
     random = np.random.default_rng(seed)
     for _ in range(trials):
-        commands = _draw(random, plan, robot.read().q[list(plan.joints)] - plan.center)
+        commands = draw_steps(random, plan, robot.read().q[list(plan.joints)] - plan.center)
 
         def controller(t: float, q: Joints, commands: np.ndarray = commands) -> Joints:
             return commands[min(int((t + robot.period / 2) / plan.hold), 2)]
@@ -97,7 +102,7 @@ def step_log(robot: Robot, plan: StepPlan, trials: int, seed: int) -> Log:
     return differentiated(replace(log, velocity=q), targets=True) if takes_positions(robot) else log
 
 
-def _draw(random: np.random.Generator, plan: StepPlan, offset: Joints) -> np.ndarray:
+def draw_steps(random: np.random.Generator, plan: StepPlan, offset: Joints) -> np.ndarray:
     commands = np.zeros((3, len(offset)))
     reach = 1.2 * plan.speed  # drawn wide and clipped, so that full speed comes up often
     for command in commands[:2]:

@@ -135,7 +135,7 @@ def _ask(controller: Controller, t: float, q: Joints, patience: float = PATIENCE
         command = None
     if command is None or command.shape != q.shape:
         raise RobotFault(
-            f"The controller must return {len(q)} numbers, one for each joint, and returned {answer!r:.200}."
+            f"The controller must return {len(q)} velocities or targets, and returned {answer!r:.200}."
         )
     if not math.isfinite(sum(command.tolist())):
         raise RobotFault(f"The controller returned NaN or infinity: {command.tolist()}.")
@@ -190,8 +190,9 @@ def move_to(
     box: JointBox | None = None,
     gain: float = 4.0,
     tolerance: float = 0.005,
+    guard: Guard | None = None,
 ) -> None:
-    """Go straight to `goal` in joint space, unfiltered, and stop within `tolerance` of it on every joint.
+    """Go straight to `goal` in joint space, and stop within `tolerance` of it on every joint.
 
     `gain` (1/s) must be one at which the robot does not ring, as a certificate's α is. Raises `RobotFault`.
     """
@@ -210,7 +211,9 @@ def move_to(
     for _ in range(4):  # a slow robot coasts past, and comes back more gently
         if (distance := distance_left()) < tolerance:
             return
-        if fault := drive(robot, approach, 2 * distance / speed + 12 / gain, joints=joints, box=box).fault:
+        if fault := drive(
+            robot, approach, 2 * distance / speed + 12 / gain, joints=joints, box=box, guard=guard
+        ).fault:
             raise fault
         gain /= 2
     if (distance := distance_left()) >= tolerance:

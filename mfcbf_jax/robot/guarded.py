@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from functools import partial
 from operator import truediv
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.errors import InputError, RobotFault
 from mfcbf_jax.robot.coverage import certified_speed, check_coverage, hold_for, takes_guard
 from mfcbf_jax.robot.drive import Controller, Run, drive
-from mfcbf_jax.robot.interface import Joints, Robot, State, standing_command, takes_positions
+from mfcbf_jax.robot.interface import Joints, Robot, State, speed_limits, standing_command, takes_positions
 from mfcbf_jax.robot.interrupts import call_user_code, deferred_interrupts
 from mfcbf_jax.robot.log_stream import open_log
 from mfcbf_jax.safety import Status, barrier_values, make_filter
@@ -27,8 +28,9 @@ from mfcbf_jax.safety.monitor import TubeMonitor
 _AT_REST = 0.05  # beyond the tube's floor
 # Friction holds a slow joint for a moment whenever it turns round, which recorded steps hardly show.
 _SLIGHT = 0.03  # of the certified speed
+_PAUSE = 0.07  # seconds: the longest that the filter's command may stand
 _PACE_WINDOW = 1.0  # seconds over which the ticks' lateness is averaged
-_STOPS = {
+STOPS = {
     Status.INFEASIBLE: "No command within the certified speeds keeps every barrier: they conflict, "
     "or an obstacle is too fast.",
     Status.INVALID: "A barrier gave NaN or infinity.",
@@ -65,7 +67,7 @@ class GuardedRun:
         self.warnings = check_coverage(certificate, robot, self.joints)
         columns = [certificate.joints.index(joint) for joint in self.joints]
         certified = certified_speed(certificate, self.joints)
-        self.max_speed = np.minimum(speed_limit(max_speed, certified), getattr(robot, "max_speed", np.inf))
+        self.max_speed = np.minimum(speed_limit(max_speed, certified), speed_limits(robot)[self.joints])
         self._robot, self._certificate, self._filtered = robot, certificate, filtered
         self._origin = np.zeros(len(columns)) if origin is None else origin
         self._positions = takes_positions(robot)
@@ -92,7 +94,10 @@ class GuardedRun:
                 self.warnings += [NO_RESPONSE] * (guard and filtered and certificate.response is None)
         except ValueError as error:
             raise InputError(f"No filter can be made for joints {self.joints}: {error}.") from error
-        self._monitor = TubeMonitor(certificate.tubes, robot.period, slight=_SLIGHT * float(certified.max()))
+        self._new_monitor = partial(
+            TubeMonitor, certificate.tubes, robot.period, slight=_SLIGHT * float(certified.max())
+        )
+        self._monitor = self._new_monitor()
         self._statuses = [0] * len(Status)
         self._min_h = math.inf
         self._slowed, self._error_share = 0, 0.0
@@ -100,7 +105,7 @@ class GuardedRun:
         self._speeds = self.max_speed.tolist()
         # A delay that is a twentieth of the filter's time constant changes little.
         self._longest_tick = robot.period + max(0.01, 0.05 / certificate.alpha)
-        self._window_start, self._window_ticks = 0.0, 0
+        self._window_start, self._window_ticks, self._last_tick = 0.0, 0, 0.0
         self._check_start(at_first, row_names)
 
     def _check_start(self, barriers: Barriers, row_names: Sequence[str]) -> None:
@@ -117,8 +122,8 @@ class GuardedRun:
                 f"The start is not safe: h = {info.h_min:.4f}, inside an obstacle or beyond a limit{which}. "
                 "Move the robot clear, or correct the obstacle."
             )
-        if info.status in _STOPS:
-            raise InputError(f"The start is not safe. {_STOPS[info.status]}")
+        if info.status in STOPS:
+            raise InputError(f"The start is not safe. {STOPS[info.status]}")
         if info.status == Status.FILTERED and self._filtered:
             self.warnings.append(
                 "An obstacle is near or coming closer: the robot will be moved away from it."
@@ -142,10 +147,21 @@ class GuardedRun:
         more = ("h_min", "filter_status", "tube_error", "tube_bound", "error_share")
         with deferred_interrupts():
             robot.start()
-            self._safe.reset(*[self._target()] * (self._positions and self.guarded))
+            self.begin()
             guard = self._guard_target if self._positions else self._guard
             with nullcontext() if log is None else open_log(log, robot, self.joints, more) as rows:
                 return drive(robot, shifted, seconds, joints=self.joints, guard=guard, log=rows, targets=True)
+
+    def begin(self) -> None:
+        """The robot is at rest, and a run's clock starts at zero."""
+        self._safe.reset(*[self._target()] * (self._positions and self.guarded))
+        self._monitor = self._new_monitor()
+        self._window_start, self._window_ticks, self._last_tick = 0.0, 0, 0.0
+
+    def guard_velocity(self, t: float, state: State, wanted: Joints) -> Joints:
+        """One tick, for a caller who drives the robot by velocities itself."""
+        target = self._target() + self._robot.period * wanted if self._positions and self.guarded else None
+        return self._guard(t, state, wanted, target)[0]
 
     def summary(self, run: Run) -> dict[str, Any]:
         """What came of `run`, ready for JSON."""
@@ -199,8 +215,8 @@ class GuardedRun:
             raise RobotFault(
                 f"The robot crossed a boundary (h = {h:.2g}). Do not rely on this certificate here."
             )
-        if status in _STOPS:
-            raise RobotFault(_STOPS[status])
+        if status in STOPS:
+            raise RobotFault(STOPS[status])
         command, monitor = self._within_speed(command), self._monitor  # the filter rounds
         if not monitor.update(state.time, command.tolist(), state.velocity.tolist()) and not self.guarded:
             raise RobotFault(
@@ -218,6 +234,18 @@ class GuardedRun:
 
     def _check_pace(self, t: float) -> None:
         """Ticks that are late all the time add a delay that the certificate has not seen."""
+        pause, self._last_tick = t - self._last_tick, t
+        # The guard allows for a pause, and a target that stands moves nothing further. The filter does
+        # neither.
+        if (
+            pause > max(_PAUSE, 2 * self._robot.period)
+            and self._filtered
+            and not (self.guarded or self._positions)
+        ):
+            raise RobotFault(
+                f"A command stood for {pause:.2g} s, which α and the margin do not cover: the controller is "
+                "too slow, or this computer is overloaded. The guard allows for such pauses."
+            )
         if (span := t - self._window_start) >= _PACE_WINDOW:
             if (tick := span / self._window_ticks) > self._longest_tick:
                 raise RobotFault(

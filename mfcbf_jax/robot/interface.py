@@ -50,6 +50,10 @@ def takes_positions(robot: Robot) -> bool:
     return getattr(robot, "command", "velocity") == "position"
 
 
+def speed_limits(robot: Robot) -> Joints:
+    return np.broadcast_to(getattr(robot, "joint_speeds", getattr(robot, "max_speed", np.inf)), robot.joints)
+
+
 def standing_command(robot: Robot) -> Joints:
     """What leaves the robot where it is."""
     return np.array(robot.target) if takes_positions(robot) else np.zeros(robot.joints)  # type: ignore[attr-defined]

@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 
 from mfcbf_jax.errors import InputError, RobotFault
+from mfcbf_jax.robot.forks import close_in_children, forget
 from mfcbf_jax.robot.interface import Robot, takes_positions
 
 _MAX_BACKLOG = 64 << 20  # bytes: over ten minutes of six joints at 500 Hz
@@ -56,6 +57,8 @@ class LogStream:
             raise InputError(f"Cannot start the log {path}: {error.strerror}. Choose another path.") from None
         os.close(reading)
         os.set_blocking(self._pipe, False)
+        self._owner = os.getpid()
+        close_in_children(self, lambda pipe=self._pipe: pipe)  # type: ignore[misc]
 
     def append(self, row: Sequence[float]) -> None:
         self._backlog += array("d", row)
@@ -78,6 +81,9 @@ class LogStream:
         return self
 
     def __exit__(self, kind: object, *_: object) -> None:
+        forget(self)
+        if os.getpid() != self._owner:
+            return
         os.set_blocking(self._pipe, True)
         try:
             with open(self._pipe, "wb") as pipe:

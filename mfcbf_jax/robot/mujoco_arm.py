@@ -36,8 +36,9 @@ class MujocoArm(SimulatedRobot):
 
     joints = 6
     unit = "rad/s"
+    ur_model = "ur5e"
     max_speed = math.pi
-    position_limit = UR_LIMITS
+    position_limit = UR_LIMITS.clip(max=2 * math.pi)
     period = 0.002
 
     def __init__(

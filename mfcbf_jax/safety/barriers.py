@@ -34,6 +34,10 @@ class Barrier(ABC):
     @abstractmethod
     def rows(self, q: Float[Array, " joints"]) -> Rows: ...
 
+    def constraints(self, q: Float[Array, " joints"]) -> Rows:
+        """What the filter keeps: `rows`, or fewer that imply them."""
+        return self.rows(q)
+
     def fence(self, q: Float[Array, " joints"], ahead: Float[Array, " joints"], horizon: Array) -> Fence:
         """What the guard checks on paths that lead from `q` by about `ahead`, within `horizon` seconds."""
         return sampled_fence(self.rows, q)
@@ -254,8 +258,8 @@ def as_tuple(barriers: Barriers) -> tuple[Barrier, ...]:
     return tuple(checked)
 
 
-def barrier_rows(barriers: Barriers, q: Numbers) -> Rows:
-    """The rows of all the barriers, in order."""
+def barrier_rows(barriers: Barriers, q: Numbers, condensed: bool = False) -> Rows:
+    """The rows of all the barriers, in order; `condensed`, their `constraints`."""
     position = jnp.asarray(q, float)
     if position.ndim != 1:
         raise InputError(f"q must hold one number per joint, not shape {position.shape}; use vmap for many")
@@ -263,7 +267,7 @@ def barrier_rows(barriers: Barriers, q: Numbers) -> Rows:
     for barrier in as_tuple(barriers):
         if barrier.joints not in (None, len(position)):
             raise InputError(f"q has {len(position)} joints, but a barrier is for {barrier.joints}")
-        parts.append(barrier.rows(position))
+        parts.append((barrier.constraints if condensed else barrier.rows)(position))
     return joined(parts, len(position))
 
 

@@ -111,7 +111,7 @@ def _filter(
     joint_alpha: Array | None,
     compromise: bool,
 ) -> tuple[Array, FilterInfo]:
-    rows = barrier_rows(barriers, q)
+    rows = barrier_rows(barriers, q, condensed=True)
     valid = _finite(q, target, alpha, margin) & (alpha > 0) & (margin >= 0)
     if joint_alpha is not None:
         valid &= _finite(joint_alpha)

@@ -19,7 +19,7 @@ from mfcbf_jax.safety.barriers import Barrier, Barriers, CustomBarrier, as_tuple
 from mfcbf_jax.safety.command import Status
 from mfcbf_jax.safety.compiled import SafetyFilter, leaves_like, make_filter, named_tracing_faults
 from mfcbf_jax.safety.guard import GuardInfo, GuardState
-from mfcbf_jax.safety.low_latency import aligned_zeros, compile_for_latency, is_plain_arithmetic
+from mfcbf_jax.safety.low_latency import aligned_zeros, compile_for_latency, is_plain_arithmetic, own_settings
 from mfcbf_jax.safety.model import Model, make_model
 from mfcbf_jax.safety.packing import form_of, packer
 
@@ -48,7 +48,7 @@ class Guard:
         self._barriers, self._period, self._shape = barriers, float(model.period), self.max_speed.shape
         self._lock, self._warned = threading.Lock(), False
         self._replaced: bool = True  # the packed barriers are not the guard's own
-        with jax.enable_x64(True):
+        with own_settings():
             zero, at_rest = np.zeros(self._shape), jax.device_get(self.init())
         self._own, unpack_barriers = packer(barriers)
         refuse(np.isnan(self._own), "a barrier holds NaN")

@@ -7,7 +7,8 @@ ones, so a version that lacks them gets ordinary compilation and a warning.
 
 import re
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
 
@@ -36,6 +37,23 @@ _MOST_KEPT = 32
 _ALIGNMENT = 64  # bytes; XLA reads memory in place only if it is aligned so
 
 
+@contextmanager
+def own_settings() -> Iterator[None]:
+    """Double precision, and JAX's defaults for whatever else the user's program may have changed."""
+    with (
+        jax.enable_x64(True),
+        jax.disable_jit(False),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.transfer_guard("allow"),
+        jax.default_matmul_precision("highest"),
+        jax.set_mesh(None),
+    ):
+        yield
+
+
 def aligned_zeros(size: int) -> np.ndarray:
     spare = np.zeros(size + _ALIGNMENT // 8)
     return spare[-spare.ctypes.data % _ALIGNMENT // 8 :][:size]
@@ -60,7 +78,7 @@ def compile_for_latency(
     def of_words(words: Array, *fixed: Array) -> Array:
         return function(jax.lax.bitcast_convert_type(words.reshape(-1, 2), jnp.float64), *fixed)
 
-    with jax.enable_x64(True):
+    with own_settings():
         try:
             here = _calling_thread()
             fixed = jax.device_put(fixed, here)
@@ -96,7 +114,7 @@ def is_plain_arithmetic(function: Callable[..., Any], *arguments: Any) -> bool:
         )
         return all(step.primitive.name in _PLAIN for step in jaxpr.eqns) and all(map(plain, inner))
 
-    with jax.enable_x64(True):
+    with own_settings():
         return plain(jax.make_jaxpr(function)(*arguments))
 
 

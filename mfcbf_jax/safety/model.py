@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from mfcbf_jax.errors import InputError
 from mfcbf_jax.safety.response import (
     LONGEST_MEMORY,
     ErrorBound,
@@ -24,6 +25,7 @@ from mfcbf_jax.safety.response import (
 
 VERTICES = 16
 BRAKINGS = 16  # intervals in the table of braking times
+_MOST_TICKS = 500_000
 _SPACING = 1.6  # the legs end at this power of evenly spaced times
 _SETTLED = 0.01  # of a step's travel: what may be left to come when the last parabola ends
 _LEAST_CUSHION = 0.015  # seconds
@@ -84,6 +86,8 @@ def make_model(
     standing = period if response.sag else hold  # a target that is not renewed moves nothing further
     longest = standing + cushion + brakings[-1]
     memory = LONGEST_MEMORY * max(*response.time_constants, bound.fading / 4)
+    if (longest + memory) / period > _MOST_TICKS:
+        raise InputError(f"this response lasts more than {_MOST_TICKS:,} ticks, which is the limit")
     time = period * np.arange(int((longest + memory) / period) + 4 * VERTICES)
     unheld = time - np.array([0, standing + cushion])[:, None]
     profiles = np.clip(1 - unheld / np.maximum(brakings, period / 1e3)[:, None, None], 0, 1)

@@ -117,7 +117,11 @@ class ArmFields(Fields):
     model: str | None = None
     dh: DHFields | None = None
     urdf: str | None = None
-    tip: str | None = None
+    mjcf: str | None = None
+    srdf: str | None = None
+    tip: str | list[str] | None = None
+    tolerance: Positive | None = None
+    pose: dict[str, Number] | None = None
     radius: Annotated[list[NonNegative], BeforeValidator(_listed)] | None = None
     xyz: Point = [0, 0, 0]
     rpy: Point = [0, 0, 0]
@@ -147,3 +151,16 @@ class ScenarioFields(Fields):
     obstacles: Annotated[dict[str, JointObstacle], BeforeValidator(_named)] = {}
     arm: ArmFields | None = None
     cell: Annotated[dict[str, CellObstacle], BeforeValidator(_named)] = {}
+
+
+_MODELS = (
+    ScenarioFields,
+    ArmFields,
+    DHFields,
+    LinkCapsuleFields,
+    LimitFields,
+    BoxFields,
+    PlaneFields,
+    HalfSpaceFields,
+)
+FIELD_NAMES = sorted({name for model in _MODELS for name in model.model_fields})

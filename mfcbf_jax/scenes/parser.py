@@ -1,8 +1,11 @@
 """From the plain dict of a scenario file to a Scenario, or to an error that names the field."""
 
+import re
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +18,8 @@ from mfcbf_jax.arms.models import dh_arm, ur_arm
 from mfcbf_jax.arms.urdf_file import urdf_arm
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.safety.barriers import JointLimits, joint_limits
-from mfcbf_jax.scenes.fields import ArmFields, ScenarioFields
+from mfcbf_jax.scenes.fields import FIELD_NAMES, ArmFields, ScenarioFields
+from mfcbf_jax.scenes.plausibility import check_units
 from mfcbf_jax.scenes.scenario import Obstacles, Scenario
 
 # The speed of a reference that is at the goal from the first tick on.
@@ -27,7 +31,7 @@ def parse_scenario(settings: Mapping[str, Any], folder: Path = Path()) -> Scenar
     try:
         fields = ScenarioFields.model_validate(dict(settings))
     except ValidationError as error:
-        problems = "".join(f"\n  {_describe(problem)}" for problem in error.errors())
+        problems = "".join(f"\n  {_describe(problem)}" for problem in error.errors()[:20])
         raise InputError(f"The scenario cannot be used:{problems}") from None
     count = len(fields.start)
     with _field("goal"):
@@ -50,7 +54,7 @@ def parse_scenario(settings: Mapping[str, Any], folder: Path = Path()) -> Scenar
         limits = _tightest(limits, body)
     elif fields.cell:
         raise InputError("The scenario cannot be used:\n  cell: needs an arm, such as `arm: {model: ur5e}`")
-    return Scenario(
+    scenario = Scenario(
         waypoints=waypoints,
         reference_speed=fields.reference_speed or _AT_ONCE,
         gain=fields.gain,
@@ -62,22 +66,28 @@ def parse_scenario(settings: Mapping[str, Any], folder: Path = Path()) -> Scenar
         cell=_group("cell", fields.cell, 3),
         body=body,
     )
+    return replace(scenario, warnings=tuple(check_units(fields, scenario)))
 
 
 def _body(fields: ArmFields, limits: JointLimits | None, folder: Path) -> ArmClearance:
     radius: Any = fields.radius[0] if fields.radius and len(fields.radius) == 1 else fields.radius
     with _field("arm"):
-        if [fields.model, fields.dh, fields.urdf].count(None) != 2:
-            raise ValueError("needs exactly one of model, dh and urdf; set the others to null")
-        if fields.tip is not None and fields.urdf is None:
-            raise ValueError("tip goes with urdf")
+        if [fields.model, fields.dh, fields.urdf, fields.mjcf].count(None) != 3:
+            raise ValueError("needs exactly one of model, dh and urdf or mjcf; set the others to null")
+        file = fields.urdf or fields.mjcf
+        options = fields.model_dump(include={"tip", "tolerance", "pose", "srdf"}, exclude_none=True)
+        if options and file is None:
+            raise ValueError(f"{next(iter(options))} goes with urdf")
+        if fields.srdf:
+            options["srdf"] = folder / Path(fields.srdf).expanduser()
         if fields.dh is not None:
             travel: dict[str, Any] = {"lower": limits.lower, "upper": limits.upper} if limits else {}
             arm = dh_arm(**fields.dh.model_dump(), radius=radius, **travel)
-        elif fields.urdf is not None:
+        elif file is not None:
             if isinstance(radius, list):
                 raise ValueError("a urdf takes one radius")
-            arm = urdf_arm(folder / Path(fields.urdf).expanduser(), fields.tip, radius)
+            with warnings.catch_warnings(action="ignore"):  # The scenario carries them.
+                arm = urdf_arm(folder / Path(file).expanduser(), radius=radius, **options)
         elif radius is not None:
             raise ValueError("a model has its own capsules, so it takes no radius")
         else:
@@ -149,6 +159,13 @@ def _field(name: str) -> Iterator[None]:
         raise InputError(f"The scenario cannot be used:\n  {name}: {error}") from None
 
 
+def _plainly(problem: Mapping[str, Any]) -> str:
+    text = re.sub(r" or instance of \w+| after validation| valid", "", problem["msg"]).replace(
+        "dictionary", "mapping"
+    )
+    return re.sub(r"^\w+ should", "must", text) + f", not {problem['input']!r:.40}" * (", not" not in text)
+
+
 def _describe(problem: Mapping[str, Any]) -> str:
     path = [str(part) for part in problem["loc"]]
     if path[0] in ("obstacles", "cell"):
@@ -157,9 +174,15 @@ def _describe(problem: Mapping[str, Any]) -> str:
         "extra_forbidden": "there is no such field",
         "missing": "this field is required",
         "union_tag_not_found": "needs a field `shape`",
-    }.get(problem["type"], problem["msg"])
+    }.get(problem["type"]) or _plainly(problem)
     if problem["type"] == "extra_forbidden" and len(path) == 1:
         message += f"; a scenario has {', '.join(ScenarioFields.model_fields)}"
+    if problem["type"] == "extra_forbidden" and (meant := get_close_matches(path[-1], FIELD_NAMES, 1)):
+        message += f". Did you mean {meant[0]}?"
     if problem["type"] == "union_tag_invalid":
         message = f"shape must be one of {problem['ctx']['expected_tags']}, not {problem['ctx']['tag']!r}"
+        shapes = re.findall(r"\w+", problem["ctx"]["expected_tags"])
+        message += "".join(
+            f". Did you mean {x}?" for x in get_close_matches(str(problem["ctx"]["tag"]), shapes, 1)
+        )
     return f"{'.'.join(path)}: {message}"

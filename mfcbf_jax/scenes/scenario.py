@@ -51,6 +51,7 @@ class Scenario:
     joints: tuple[int, ...] | None = field(metadata={"static": True})  # the robot's numbers for them
     cell: tuple[Obstacles, ...] = ()
     body: ArmClearance | None = None  # the arm against itself
+    warnings: tuple[str, ...] = field(default=(), metadata={"static": True})
 
     @property
     def arm(self) -> Arm | None:
@@ -91,6 +92,15 @@ class Scenario:
             body = self.body.exempting(ignore) if ignore else self.body
             clearances.append((replace(body, obstacles=tuple(group.at(time) for group in groups)), groups))
         return clearances
+
+    def coverage(self) -> str:
+        """What of the arm is guarded, what is not, and why."""
+        exempt = (
+            f"{', '.join(x.ignore)} may touch {', '.join(x.names)}, as you say."
+            for x in self.cell
+            if x.ignore
+        )
+        return "\n".join([str(self.body.coverage()), *exempt]) if self.body else ""
 
     def row_names(self) -> list[str]:
         """What each of the barriers' rows keeps apart."""

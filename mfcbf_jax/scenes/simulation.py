@@ -74,7 +74,7 @@ def outcome(scenario: Scenario, run: Rollout) -> dict[str, Any]:
     if np.isfinite(h).any():
         tick = int(np.nanargmin(h))
         time = float(run.time[tick])
-        row = jax.jit(lambda q: jnp.argmin(barrier_values(scenario.barriers(time), q)))(run.q[tick])
+        row = _nearest_row(scenario, time, run.q[tick])
         result = {"min_h": float(h[tick]), "closest": scenario.row_names()[int(row)], "closest_time": time}
     return result | {
         "crossed": bool((h < 0).any()),
@@ -82,6 +82,11 @@ def outcome(scenario: Scenario, run: Rollout) -> dict[str, Any]:
         "distance_to_goal": float(np.linalg.norm(np.asarray(run.q[-1]) - scenario.waypoints[-1])),
         "statuses": {kind.name: int((status == kind).sum()) for kind in Status},
     }
+
+
+@jax.jit
+def _nearest_row(scenario: Scenario, time: Array, q: Array) -> Array:
+    return jnp.argmin(barrier_values(scenario.barriers(time), q))
 
 
 def stalled(command: Float[Array, "ticks joints"], u_desired: Float[Array, "ticks joints"]) -> bool:

@@ -1,5 +1,6 @@
 """The guard's rehearsal. It has nothing to tune, so one set of trials counts its failures."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from mfcbf_jax.safety.compiled_guard import by_velocity, covered, guard_model
 from mfcbf_jax.safety.model import Model
 from mfcbf_jax.trials.hazards import SHAPES, Pace, draw_hazard
 from mfcbf_jax.trials.protection import Course, Race, pace_of
-from mfcbf_jax.trials.rehearsal import Plan, simulated_only
+from mfcbf_jax.trials.rehearsal import Plan, first_that_fits, simulated_only
 
 
 class GuardTrials(NamedTuple):
@@ -30,9 +31,17 @@ def guard_pace(certificate: Certificate, model: Model) -> Pace:
     return pace._replace(rise=pace.rise + model.hold)
 
 
-def rehearse_guard(certificate: Certificate, plan: Plan, model: Model, race: Race) -> GuardTrials:
+def rehearse_guard(
+    certificate: Certificate,
+    plan: Plan,
+    model: Model,
+    race: Race,
+    has_room: Callable[[np.ndarray], bool] | None = None,
+) -> GuardTrials:
+    """`has_room` says whether the robot can go straight to a point, from its start."""
     pace, random = guard_pace(certificate, model), np.random.default_rng([plan.seed, 3])
-    hazards = [draw_hazard(random, pace) for _ in range(plan.trials)]
+    fits = has_room and (lambda hazard: has_room(pace.size * hazard.axes[0]))
+    hazards = [first_that_fits(lambda: draw_hazard(random, pace), fits) for _ in range(plan.trials)]
     return GuardTrials(race(model, hazards, pace.seconds), model.hold, pace.seconds)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,6 +20,7 @@ MARGIN_BUDGET = 0.03  # seconds of travel at full speed
 _PREFERRED = (1, 1.25, 1.6, 2, 2.5, 3.2, 4, 5, 6.3, 8)
 _MOST_ALPHAS = 9
 _PADDING = 1.25
+_DRAWS = 50
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,17 @@ class Batch(NamedTuple):
     def stream(self, index: int) -> list[int]:
         return [self.seed, int(self.fresh), round(1e6 * self.scale.alpha), index]
 
-    def trial(self, index: int) -> Trial:
-        return draw_trial(np.random.default_rng(self.stream(index)), self.scale)
+    def trial(self, index: int, fits: Callable[[Trial], bool] | None = None) -> Trial:
+        random = np.random.default_rng(self.stream(index))
+        return first_that_fits(lambda: draw_trial(random, self.scale), fits)
+
+
+def first_that_fits(draw: Callable[[], Any], fits: Callable[[Any], bool] | None) -> Any:
+    """Or else the last of many."""
+    for _ in range(_DRAWS):
+        if (drawn := draw()) and (fits is None or fits(drawn)):
+            break
+    return drawn
 
 
 Runner = Callable[[Batch], Float[np.ndarray, " trials"]]

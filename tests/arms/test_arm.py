@@ -123,7 +123,7 @@ def test_the_elbow_is_stopped_while_the_tool_is_clear(safe):
 def test_folding_the_elbow_does_not_hit_the_arm_itself(safe):
     fold = np.array([0, 0, 0.8, 0, 0, 0])
     h_min = safe(HOME + 1.6 * fold, fold)[1].h_min
-    assert 0 > h_min == approx(min(cell().self_distances(HOME + 1.6 * fold).values()))
+    assert -0.06 < h_min <= min(cell().self_distances(HOME + 1.6 * fold).values()) + 1e-9 < 0
     assert 0 < drive(safe, HOME, fold)[1] < 0.02
 
 
@@ -144,11 +144,12 @@ def test_the_arm_gives_way_to_a_moving_obstacle(safe):
     assert np.abs(q - HOME).max() > 0.2
 
 
-def test_a_threat_that_no_joint_can_dodge_is_infeasible_and_starts_no_motion(safe):
-    # Straight at the end of the shoulder, along its axis.
-    q = HOME + 0.7 * np.eye(6)[0]
-    frame = UR5E.frames(q)[1]
-    u, info = safe(q, np.zeros(6), cell(frame[:3, 3] + 0.35 * frame[:3, 2], -0.3 * frame[:3, 2]))
+def test_a_threat_that_no_joint_can_dodge_is_infeasible_and_starts_no_motion():
+    # Straight at the end of a link, along it.
+    arm, along = mf.dh_arm([0], [0.5], [0], radius=0.05), np.array([np.cos(0.7), np.sin(0.7), 0])
+    u, info = mf.make_filter(mf.arm_clearance(arm, mf.sphere(0.65 * along, 0.05, -0.3 * along)), 4.0)(
+        [0.7], [0]
+    )
     assert info.status is Status.INFEASIBLE
     assert np.abs(u).max() < 1e-9
 

@@ -142,7 +142,7 @@ def test_an_undeclared_prefix_is_read_as_ros_reads_it(path):
         ('<axis xyz="0 3 4"/>', '<mimic joint="upper"/>', "mimics"),
         ("0 3 4", "0 0 0", "zero length"),
         ("0.4 -0.7 1.1", "0.4 ${pi}", "rpy in <origin>"),
-        ("collision", "visual", "no collision shapes"),
+        ("collision", "inertial", "no collision shapes"),
         ("meshes/slide.stl", "urdf/arm.urdf", "cannot be read"),
     ],
 )

@@ -20,15 +20,16 @@ from mfcbf_jax.robot.ur.emulated_controller import EmulatedController
 from mfcbf_jax.robot.ur.emulator import Emulator
 from mfcbf_jax.robot.interface import State
 
+settings = ast.literal_eval(sys.argv[2])
+
 class Lag:
-    joints, period, state = 6, 0.002, State(0.0, np.ones(6), np.zeros(6))
+    joints, period, state = 6, 0.002, State(0.0, np.array(settings.pop("pose", np.ones(6))), np.zeros(6))
     def read(self):
         return self.state
     def send(self, command):
         velocity = self.state.velocity + 0.1 * (command - self.state.velocity)
         self.state = State(0.0, self.state.q + 0.002 * velocity, velocity)
 
-settings = ast.literal_eval(sys.argv[2])
 controller = EmulatedController(Lag(), report=lambda event: print(event, flush=True), **settings)
 with Emulator(controller, sys.argv[1]) as emulator:
     print("Listening", flush=True)
@@ -164,12 +165,12 @@ class RunningEmulator:
         _wait_for(lambda: self.now() > until, "the controller's clock")
         return _table(self.trace)
 
-    def assert_stopped_for_good(self, fault_time, watch=1.0):
+    def assert_stopped_for_good(self, fault_time, watch=1.0, within=0.5):
         motion = self.motion(until=max(fault_time + watch, self.now() + 0.1))
         speed, after = np.abs(motion["actual_qd"]).max(axis=1), motion["timestamp"] - fault_time
         assert speed[(after > -0.1) & (after <= 0)].max() > 0.2, "the fault must strike a moving arm"
-        assert speed[after >= 0.5].max() < 0.01
-        assert np.ptp(motion["actual_q"][after >= 0.5], axis=0).max() < 1e-3
+        assert speed[after >= within].max() < 0.01
+        assert np.ptp(motion["actual_q"][after >= within], axis=0).max() < 1e-3
 
 
 @pytest.fixture

@@ -26,8 +26,9 @@ _EXTRAS = {
         *map(" ".join, product(("joint", "axis", "motor"), ("name", "id", "index", "idx", "number"))),
     ),
     "acceleration": ("acceleration",),
-    # In UR's own logs the slider is target_speed_fraction, and speed_scaling is its limiter.
-    "speed_scaling": ("target speed fraction", "speed scaling"),
+    # In UR's own logs the slider is target_speed_fraction, and speed_scaling is its limiter. Both act.
+    "slider": ("target speed fraction",),
+    "speed_scaling": ("speed scaling",),
     "simulated": ("simulated",),
     **{name: (name.replace("_", " "),) for name in SETUP},
 }
@@ -71,7 +72,7 @@ class Loaded:
     ) -> dict[str, float | bool]:
         """Only beside UR's names or ours: in any other log, `acceleration` is a measurement."""
         settings: dict[str, float | bool] = {}
-        for key in ("acceleration", "speed_scaling", "simulated"):
+        for key in ("acceleration", "slider", "speed_scaling", "simulated"):
             if not self.has(self.extras.get(key), rows) or (key == "acceleration" and not ours):
                 continue
             column = self.extras[key]
@@ -90,6 +91,8 @@ class Loaded:
                     f"{values.max():.3g} while the robot moves. A certificate holds for one setting: choose "
                     "a part with start=, end=."
                 )
+        if "slider" in settings:
+            settings["speed_scaling"] = settings.pop("slider") * settings.get("speed_scaling", 1)
         return settings
 
     def setup(self, rows: Selection) -> dict[str, float]:

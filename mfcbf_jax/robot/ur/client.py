@@ -1,14 +1,15 @@
 """The process that holds the ur_rtde client, paces the ticks and stops the arm.
 
 The client can crash, hang, and reconnect without its watchdog, so it is kept out of the user's process.
-This file runs as a script and imports nothing from the package. It ends at its first fault, so that
+This file runs as a script, and loads only `survey.py`. It ends at its first fault, so that
 nothing is left that could move the arm again.
 """
 
 import contextlib
-import ipaddress
+import json
 import math
 import os
+import runpy
 import select
 import signal
 import socket
@@ -19,19 +20,27 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 # Every message is one frame: its kind, then doubles or text.
-FRAME = 512
+FRAME = 2048
 START, READ, SEND, STOP, DONE, FAULT = (bytes([letter]) for letter in b"ARSTDF")
 SETTINGS, STATE, COMMAND = struct.Struct("2d?"), struct.Struct("14d"), struct.Struct("6d")
 
+UNCONFIRMED = 3  # the exit code if the robot's program was seen to outlive this process
 MAX_SPEED = math.pi  # rad/s, on every joint of a UR5e
 BRAKING = 10.0  # rad/s², the default of speedStop
 PATIENCE = 0.75  # of the watchdog's time: we stop the arm before it has to
 LINK_LOST = "The link to the robot dropped. Check the cable and the network."
+IN_USE = (
+    "The robot's RTDE input registers are already in use, by a fieldbus (disable EtherNet/IP, PROFINET and "
+    "MODBUS in the installation) or by another RTDE client (close it)."
+)
 _AT_REST, _MOVING = 0.01, 0.05  # rad/s
+_ENDING = 0.3  # seconds that a program may take to end
 _STUCK = 0.15  # seconds for which a moving arm may report exactly the same position
-_PLAYING = 2
+_STOPPED, _PLAYING, _RUNNING_MODE, _REDUCED = 1, 2, 7, 0b10
+_FULL, _SCALED = 0.98, 0.03  # the least speed scaling that counts as none, and for how many seconds
 _FIELDS = (
-    "timestamp actual_q actual_qd runtime_state safety_status_bits robot_status_bits target_speed_fraction"
+    "timestamp actual_q actual_qd runtime_state safety_status_bits robot_status_bits robot_mode "
+    "target_speed_fraction speed_scaling"
 )
 _SAFETY_STOPS = (
     (0b000_1110_0000, "an emergency stop"),
@@ -60,7 +69,10 @@ def receive_frame(channel: socket.socket) -> tuple[bytes, bytes]:
 
 
 class RemoteArm:
-    def __init__(self, host: str, acceleration: float, watchdog: float) -> None:
+    def __init__(self, host: str, acceleration: float, watchdog: float, servo: Sequence[float] = ()) -> None:
+        """`servo` is servoJ's look-ahead and gain, if the commands are positions."""
+        self.servo, self.target, self.fed, self.unscaled_at = servo, [0.0] * 6, 0.0, 0.0
+        self.script: socket.socket | None = None
         self.host, self.acceleration, self.watchdog = host, acceleration, watchdog
         self.patience = PATIENCE * watchdog
         self.control: Any = None
@@ -73,37 +85,50 @@ class RemoteArm:
         """Look at the robot, changing nothing on it."""
         from rtde_receive import RTDEReceiveInterface
 
-        self.period = 0.008 if self._major_version() <= 3 else 0.002
-        with contextlib.suppress(OSError):  # PolyScope X has no dashboard
-            self.dashboard = socket.create_connection((self.host, 29999), timeout=2)
-            self.dashboard.recv(1024)
-            self.dashboard.sendall(b"is in remote control\n")
-            if self.dashboard.recv(1024).strip() == b"false":
-                raise Fault("Remote control is off. Switch the pendant from Local to Remote Control.")
-        self.receive = RTDEReceiveInterface(self.host, 1 / self.period, _FIELDS.split())
-        self.slider = self.receive.getTargetSpeedFraction()
-        self.state = self._sample()
-        self.deadline = self.unchanged_since = 0.0
-        self.command: Sequence[float] = [0.0] * 6
-        self.check()
-        if max(map(abs, self.state[7:])) > _MOVING:
-            raise Fault(
-                "The arm is moving: a program, or another RTDE client with the registers in use, has it."
-            )
-        if not self.receive.getRobotStatus() & 1:
-            raise Fault("The arm is not powered. Switch it on and release its brakes on the pendant.")
-
-    def _major_version(self) -> int:
+        survey = runpy.run_path(os.path.join(os.path.dirname(__file__), "survey.py"))
         try:
-            with socket.create_connection((self.host, 30004), timeout=3) as probe:
-                self.local = ipaddress.ip_address(probe.getpeername()[0]).is_loopback
-                probe.sendall(struct.pack(">HB", 3, 118))
-                return int(struct.unpack_from(">HBI", probe.recv(64))[2])
+            self.facts, self.dashboard = survey["survey"](self.host)
         except (OSError, UnicodeError, struct.error) as error:
             raise Fault(
                 f"No robot answers at {self.host}, port 30004 ({error}). "
                 "Check the address, the cable, and that RTDE is enabled under Settings, Security, Services."
             ) from None
+        self.period = 0.008 if self.facts["version"][0] <= 3 else 0.002
+        self.receive = RTDEReceiveInterface(self.host, 1 / self.period, _FIELDS.split())
+        self.slider = self.receive.getTargetSpeedFraction()
+        self.state = self._sample()
+        self.deadline = self.unchanged_since = 0.0
+        self.command: Sequence[float] = [0.0] * 6
+        # With no program running, the controller reports a scaling of zero.
+        scaling = self.slider * (self.receive.getSpeedScaling() or 1)
+        self.facts |= {"period": self.period, "scaling": scaling, "hindrances": self.hindrances()}
+
+    def hindrances(self) -> list[str]:
+        """Why the arm must not be started now, each with its remedy."""
+        receive = self.receive
+        bits, mode = receive.getSafetyStatusBits(), receive.getRobotMode()
+        found = [
+            (
+                not self.facts["remote"],
+                "Remote control is off. Switch the pendant from Local to Remote Control.",
+            ),
+            *((bits & mask, _stopped_by(name)) for mask, name in _SAFETY_STOPS),
+            (bits & _REDUCED, "The robot is in reduced mode, which may limit its speed. Leave that mode."),
+            (not receive.getRobotStatus() & 1, "The arm is not powered. Switch it on, on the pendant."),
+            (
+                mode != _RUNNING_MODE,
+                f"The robot is in mode {mode}, not 7. Release its brakes on the pendant.",
+            ),
+            (
+                receive.getRuntimeState() > _STOPPED,
+                "A program is running or paused: the pendant's, or that of another RTDE client. Stop it.",
+            ),
+            (
+                max(map(abs, self._sample()[7:])) > _MOVING,
+                "The arm is moving: a program, or another RTDE client, has it.",
+            ),
+        ]
+        return [text for holds, text in found if holds]
 
     def start(self) -> None:
         """Replace the robot's program by the client's, under the watchdog."""
@@ -113,15 +138,18 @@ class RemoteArm:
 
         if self.control is not None:
             return
+        if hindrances := self.hindrances():
+            raise Fault(hindrances[0])
+        self.fed = time.monotonic() + 10  # until the watchdog is set
+        if self.dashboard is None:  # PolyScope X has none, so a program is ended by a line of script
+            self.script = socket.create_connection((self.host, 30003), timeout=2)
+            self.script.setblocking(False)
         try:
             control = Control(self.host, 1 / self.period, Control.FLAG_UPLOAD_SCRIPT | Control.FLAG_NO_EXT_FT)
         except RuntimeError as error:
             if "already in use" not in str(error):
                 raise
-            raise Fault(
-                "The robot's RTDE input registers are already in use, by a fieldbus (disable EtherNet/IP, "
-                "PROFINET and MODBUS in the installation) or by another RTDE client (close it)."
-            ) from None
+            raise Fault(IN_USE) from None
         # After a dropped link the client would reconnect, lose the watchdog and repeat its last command.
         # No flag prevents that, but a process that may open no more sockets cannot do it.
         resource.setrlimit(resource.RLIMIT_NOFILE, (3, 3))
@@ -129,7 +157,14 @@ class RemoteArm:
         self.control = control
         if not armed:
             raise Fault("The robot did not accept the watchdog, so it was not moved.")
+        self.state = self._sample()
+        self.target, began = self.state[1:7], self.state[0]
         self._hold()
+        while self.receive.getSpeedScaling() < _FULL:  # It takes a moment to rise once a program runs.
+            self.unscaled_at = self.state[0] if self.state[0] < began + 1.5 else began
+            self._hold()
+            self.next_state()
+        self.unscaled_at = self.state[0]
 
     def _sample(self) -> list[float]:
         while True:  # two getters can straddle a packet
@@ -144,18 +179,33 @@ class RemoteArm:
             raise Fault("Interrupted by SIGTERM.")
         if not receive.isConnected() or (control is not None and not control.isConnected()):
             raise Fault(LINK_LOST)
+        if control is None:  # Looking is allowed in any state.
+            return
         running = receive.getRuntimeState() == _PLAYING  # read first: a safety stop also ends the program
         bits = receive.getSafetyStatusBits()
         for mask, name in _SAFETY_STOPS:
             if bits & mask:
-                raise Fault(f"The robot is in {name}. Find out why, and clear it on the pendant.")
+                starved = time.monotonic() - self.fed > self.patience
+                raise Fault(_stopped_by(name + ", by its watchdog: this computer is overloaded" * starved))
+        if bits & _REDUCED:
+            raise Fault("The robot went into reduced mode, which may limit its speed.")
         if abs((slider := receive.getTargetSpeedFraction()) - self.slider) > 0.005:
             raise Fault(f"The speed slider moved from {self.slider:.0%} to {slider:.0%}.")
-        if control is not None and not running:
+        if not running:
             raise Fault(
                 "The robot's program stopped: from the pendant, or by its watchdog after "
                 f"{self.watchdog:g} s without a command."
             )
+        if (scaling := receive.getSpeedScaling()) < _FULL:
+            if self.state[0] - self.unscaled_at > _SCALED:
+                raise Fault(
+                    f"The controller scales the speed to {scaling:.0%}. Look for a safety limit that acts."
+                )
+        else:
+            self.unscaled_at = self.state[0]
+        if self.script is not None:  # The controller drops a connection that is never read.
+            with contextlib.suppress(OSError):
+                self.script.recv(1 << 16)
 
     def next_state(self) -> list[float]:
         """A new sample, at the next of a series of absolute deadlines."""
@@ -189,16 +239,34 @@ class RemoteArm:
             raise Fault("The readings froze: the arm should be moving, and its position does not change.")
         return self.state
 
-    def send(self, velocity: Sequence[float]) -> None:
+    def send(self, command: Sequence[float]) -> None:
         if self.control is None:
             raise Fault("A command came before `start`.")
-        if not all(abs(speed) <= MAX_SPEED for speed in velocity):
-            raise Fault(f"The command {list(velocity)} is beyond the arm's {MAX_SPEED:.2f} rad/s.")
+        velocity = (
+            [(new - old) / self.period for new, old in zip(command, self.target, strict=True)]
+            if self.servo
+            else command
+        )
+        if not all(
+            abs(speed) <= most * (1 + 1e-9)
+            for speed, most in zip(velocity, self.facts["speeds"], strict=True)
+        ):
+            raise Fault(
+                f"The command {list(command)} is beyond the arm's {min(self.facts['speeds']):.2f} rad/s."
+            )
         self._check_renewed()
         self.check()
-        self.moving, self.command = True, velocity
-        self.control.speedJ(velocity, self.acceleration, self.period)
+        self.moving, self.command, self.target = True, velocity, list(command)
+        self._command(self.acceleration)
         self.latency = time.perf_counter() - self.sampled
+
+    def _command(self, acceleration: float) -> None:
+        """Either call also feeds the watchdog. servoJ ignores its speed and acceleration."""
+        if self.servo:
+            self.control.servoJ(self.target, 0.0, 0.0, self.period, *self.servo)
+        else:
+            self.control.speedJ(self.command, acceleration, self.period)
+        self.fed = time.monotonic()
 
     def _check_renewed(self) -> None:
         if self.moving and self.receive.getTimestamp() - self.state[0] > self.patience:
@@ -214,9 +282,9 @@ class RemoteArm:
             self._hold()
 
     def _hold(self) -> None:
-        """Command zero, which also feeds the watchdog; a blocking speedStop would starve it."""
+        """Command zero, or the last target. A blocking speedStop or servoStop would starve the watchdog."""
         self.command = [0.0] * 6
-        self.control.speedJ(self.command, max(BRAKING, self.acceleration), self.period)
+        self._command(max(BRAKING, self.acceleration))
 
     def stop(self) -> None:
         began = self.receive.getTimestamp()
@@ -228,30 +296,45 @@ class RemoteArm:
             elif stamp - began > 3:
                 raise Fault("The arm did not come to rest within 3 s of being told to.")
 
-    def release(self, faulted: bool) -> None:
-        """Brake and end the robot's program, by every way that is left."""
+    def release(self, faulted: bool) -> bool:
+        """Brake and end the robot's program, by every way that is left. False if it is seen to live on."""
         if self.control is None:
-            return
+            return True
         with contextlib.suppress(Exception):
             # Readings may be frozen, so brake for as long as the last known speed needs.
             speed = max(map(abs, [*self.command, *self.state[7:]]))
-            until = time.monotonic() + min(speed, MAX_SPEED) / BRAKING + 0.05
+            until = time.monotonic() + min(speed, MAX_SPEED) / BRAKING + 0.05 + 2 * sum(self.servo[:1])
             while time.monotonic() < until and self.receive.getRuntimeState() == _PLAYING:
                 self._hold()
                 time.sleep(self.period)
-        # A program paused by a safeguard stop ignores the client, and would resume at its old speed.
-        if self.dashboard is not None and (faulted or self.receive.getRuntimeState() != _PLAYING):
+        # A paused program ignores the client, and would resume at its old speed.
+        if not faulted and self.receive.getRuntimeState() == _PLAYING:
+            with contextlib.suppress(Exception):
+                self.control.stopScript()
+        else:
             with contextlib.suppress(OSError):
-                self.dashboard.sendall(b"stop\n")
-                self.dashboard.recv(1024)
-        with contextlib.suppress(Exception):
-            self.control.speedStop(BRAKING)
-            self.control.stopScript()
+                if self.dashboard is not None:
+                    self.dashboard.sendall(b"stop\n")
+                elif self.script is not None:
+                    self.script.sendall(b"stop program\n")
+        stamp, until = self.receive.getTimestamp(), time.monotonic() + _ENDING
+        while self.receive.getRuntimeState() != _STOPPED and time.monotonic() < until:
+            time.sleep(self.period)
+        if self.receive.getRuntimeState() == _STOPPED or self.receive.getTimestamp() == stamp:
+            with contextlib.suppress(Exception):
+                if self.receive.getRuntimeState() == _PLAYING:  # as last seen, before the readings froze
+                    self.control.stopScript()
+            return True
+        return False
+
+
+def _stopped_by(name: str) -> str:
+    return f"The robot is in {name}. Find out why, and clear it on the pendant."
 
 
 def _serve(arm: RemoteArm, channel: socket.socket) -> None:
     arm.connect()
-    send_frame(channel, DONE, SETTINGS.pack(arm.period, arm.slider, arm.local))
+    send_frame(channel, DONE, json.dumps(arm.facts).encode())
     while True:
         if not select.select([channel], [], [], 2 * arm.period)[0]:
             arm.idle()
@@ -265,16 +348,16 @@ def _serve(arm: RemoteArm, channel: socket.socket) -> None:
             send_frame(channel, DONE, STATE.pack(arm.latency, *arm.next_state()))
         elif kind in (START, STOP):
             arm.start() if kind == START else arm.stop()
-            send_frame(channel, DONE)
+            send_frame(channel, DONE, COMMAND.pack(*arm.target))
         else:
             return
 
 
-def main(descriptor: str, host: str, acceleration: str, watchdog: str) -> NoReturn:
+def main(descriptor: str, host: str, acceleration: str, watchdog: str, *servo: str) -> NoReturn:
     channel = socket.socket(fileno=int(descriptor))
-    arm = RemoteArm(host, float(acceleration), float(watchdog))
+    arm = RemoteArm(host, float(acceleration), float(watchdog), [*map(float, servo)])
     signal.signal(signal.SIGTERM, lambda *_: setattr(arm, "signalled", True))
-    cause = None
+    cause, ended = None, True
     try:
         _serve(arm, channel)
     except Exception as error:
@@ -285,11 +368,11 @@ def main(descriptor: str, host: str, acceleration: str, watchdog: str) -> NoRetu
         with contextlib.suppress(OSError):
             send_frame(channel, FAULT, cause.encode(errors="replace"))
     finally:
-        signal.setitimer(signal.ITIMER_REAL, 1.5)  # ends this process if the client blocks
+        signal.setitimer(signal.ITIMER_REAL, 1.8)  # ends this process if the client blocks
         try:
-            arm.release(faulted=cause is not None)
+            ended = arm.release(faulted=cause is not None)
         finally:
-            os._exit(0)  # closes the sockets; the client's own teardown can hang or crash
+            os._exit(0 if ended else UNCONFIRMED)  # The client's own teardown can hang or crash.
 
 
 if __name__ == "__main__":

@@ -2,24 +2,30 @@
 
 import contextlib
 import importlib.util
+import json
 import os
 import signal
 import socket
 import subprocess
 import sys
 import tempfile
+import warnings
 from typing import Self
 
 import numpy as np
 
 from mfcbf_jax.errors import InputError, RobotFault
 from mfcbf_jax.robot.durations import Durations
+from mfcbf_jax.robot.forks import close_in_children
 from mfcbf_jax.robot.interface import UR_LIMITS, Joints, State
 from mfcbf_jax.robot.ur import client
+from mfcbf_jax.robot.ur.recognition import Reported, model_at, position_limits, setup_of
 
 _CONNECT_TIMEOUT = 7.0
 _READ_TIMEOUT = 2.0
 _STOP_TIMEOUT = 6.0
+_LIVES_ON = "THE ROBOT'S PROGRAM DID NOT END, and would move the arm if resumed: stop it on the pendant."
+_RANGES = {"acceleration": (0.1, 40), "watchdog": (0.03, 0.3), "gain": (100, 2000), "lookahead": (0.03, 0.2)}
 
 
 class URRobot:
@@ -27,6 +33,9 @@ class URRobot:
 
     `acceleration` (rad/s²) is speedJ's setting. The robot stops itself after `watchdog` seconds without
     a command. The first fault is final: every later call raises it again.
+
+    With `command="position"` it is sent targets, through servoJ with this `gain` and `lookahead` (seconds).
+    `hindrances` says why it could not start, as found on connecting, and `setup` which robot it is.
     """
 
     joints = 6
@@ -34,17 +43,39 @@ class URRobot:
     max_speed = client.MAX_SPEED
     position_limit = UR_LIMITS
 
-    def __init__(self, host: str, *, acceleration: float = 5.0, watchdog: float = 0.2) -> None:
-        _check_arguments(host, acceleration, watchdog)
-        self.acceleration: float | None = float(acceleration)
+    def __init__(
+        self,
+        host: str,
+        *,
+        acceleration: float = 5.0,
+        watchdog: float = 0.2,
+        command: str = "velocity",
+        gain: float = 300,
+        lookahead: float = 0.1,
+    ) -> None:
+        _check_arguments(
+            host, command, acceleration=acceleration, watchdog=watchdog, gain=gain, lookahead=lookahead
+        )
+        servo = (
+            {"servo_lookahead": float(lookahead), "servo_gain": float(gain)} if command == "position" else {}
+        )
+        self.command, self.acceleration = command, None if servo else float(acceleration)
         self.watchdog = watchdog
         self._fault: str | None = None
         self._started = False
         self.latency = Durations()  # from reading a state to the return of its speedJ
         self._printed = tempfile.TemporaryFile()  # noqa: SIM115
         self._channel, theirs = socket.socketpair()
+        self._owner = os.getpid()
+        close_in_children(self, self._channel.fileno)
         with theirs:
-            arguments = [str(theirs.fileno()), host, str(acceleration), str(watchdog)]
+            arguments = [
+                str(theirs.fileno()),
+                host,
+                str(acceleration),
+                str(watchdog),
+                *map(str, servo.values()),
+            ]
             self._process = subprocess.Popen(
                 [sys.executable, "-P", client.__file__, *arguments],
                 stdin=subprocess.DEVNULL,
@@ -55,28 +86,40 @@ class URRobot:
             )
         try:
             silence = f"No robot at {host} finished connecting. Check the address, and restart the robot."
-            period, slider, local = client.SETTINGS.unpack_from(self._ask(None, _CONNECT_TIMEOUT, silence))
+            facts = json.loads(self._ask(None, _CONNECT_TIMEOUT, silence).rstrip(b"\0"))
         except BaseException:
             self.close()
             raise
-        self.period: float = period
-        self.speed_scaling: float | None = slider
-        self.simulated: bool = local  # a controller on loopback is an emulator or URSim
+        self.period: float = facts["period"]
+        self.speed_scaling: float | None = facts["scaling"]
+        self.simulated: bool = facts["simulated"]
+        self.hindrances: list[str] = facts["hindrances"] + [client.IN_USE] * facts["in_use"]
+        self.reported = Reported(*(np.array(facts[name] or ()) for name in Reported._fields))
+        self.ur_model = facts["model"] or model_at(self.reported)
+        self.setup = setup_of(facts, self.ur_model) | servo
+        self.joint_speeds, self.position_limit = np.array(facts["speeds"]), position_limits(self.ur_model)
+        self.target = self.reported.q
 
     def start(self) -> None:
         if not self._started:
             silence = "The robot did not start the control program. Check the pendant for a message."
-            self._ask(client.START, _CONNECT_TIMEOUT, silence)
+            self.target = np.array(
+                client.COMMAND.unpack_from(self._ask(client.START, _CONNECT_TIMEOUT, silence))
+            )
             self._started = True
 
     def read(self) -> State:
         latency, time, *values = client.STATE.unpack_from(self._ask(client.READ, _READ_TIMEOUT))
         if latency:
             self.latency.add(latency)
+        if not self._started:
+            self.target = np.array(values[:6])
         return State(time, np.array(values[:6]), np.array(values[6:]))
 
     def send(self, velocity: Joints) -> None:
+        """A velocity, or with `command="position"` a target within one period's travel of the last."""
         self._tell(client.SEND, client.COMMAND.pack(*velocity.tolist()))
+        self.target = velocity
 
     def stop(self) -> None:
         self._ask(client.STOP, _STOP_TIMEOUT)
@@ -84,13 +127,21 @@ class URRobot:
     def close(self) -> None:
         """Brake, end the robot's program and disconnect."""
         self._fault = self._fault or "The connection to the robot is closed."
+        if os.getpid() != self._owner or self._printed.closed:
+            return
+        with contextlib.suppress(OSError):
+            self._channel.shutdown(socket.SHUT_RDWR)
         self._channel.close()
+        if self._ended() == client.UNCONFIRMED and _LIVES_ON not in self._fault:
+            warnings.warn(_LIVES_ON, stacklevel=2)
+        self._printed.close()
+
+    def _ended(self) -> int:
         try:
-            self._process.wait(2.0)
+            return self._process.wait(2.5)
         except subprocess.TimeoutExpired:
             self._process.kill()
-            self._process.wait()
-        self._printed.close()
+            return self._process.wait()
 
     def __enter__(self) -> Self:
         return self
@@ -121,6 +172,7 @@ class URRobot:
             if answer == client.DONE:
                 return payload
             self._fault = payload.rstrip(b"\0").decode(errors="replace") or self._why_it_died()
+            self._fault += f" {_LIVES_ON}" * (self._ended() == client.UNCONFIRMED)
         raise RobotFault(self._fault)
 
     def _why_it_died(self) -> str:
@@ -133,13 +185,13 @@ class URRobot:
         return f"{client.LINK_LOST} {cause}" if lost else cause
 
 
-def _check_arguments(host: str, acceleration: float, watchdog: float) -> None:
+def _check_arguments(host: str, command: str, **numbers: float) -> None:
     if not isinstance(host, str) or not host.strip():
         raise InputError(f"The robot's host must be its address or name, not {host!r}.")
-    for name, value, lowest, highest in (
-        ("acceleration", acceleration, 0.1, 40),
-        ("watchdog", watchdog, 0.03, 0.3),
-    ):
+    if command not in ("velocity", "position"):
+        raise InputError(f"The robot's command must be velocity or position, not {command!r}.")
+    for name, value in numbers.items():
+        lowest, highest = _RANGES[name]
         if isinstance(value, bool) or not isinstance(value, int | float) or not lowest <= value <= highest:
             raise InputError(f"The robot's {name} must be from {lowest} to {highest}, not {value!r}.")
     if os.name != "posix":

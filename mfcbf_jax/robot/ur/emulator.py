@@ -36,7 +36,11 @@ _TYPES = (
         "DOUBLE",
         "d",
     ),
-    (r"(target|actual|joint)_.*|ft_raw_wrench|payload_inertia|external_force_torque", "VECTOR6D", "6d"),
+    (
+        r"(target|actual|joint)_.*|ft_raw_wrench|payload_inertia|external_force_torque|tcp_offset",
+        "VECTOR6D",
+        "6d",
+    ),
     (r"(?s).*", "NOT_FOUND", "0d"),
 )
 
@@ -94,7 +98,7 @@ class Emulator:
         self._listeners: dict[socket.socket, int] = {}
         self._clients: dict[socket.socket, _Client] = {}
         self._ticks = 0
-        for port in (_DASHBOARD, _SCRIPT, _RTDE):
+        for port in (_DASHBOARD, _SCRIPT, _RTDE)[controller.version[0] >= 10 :]:
             try:
                 self._listeners[socket.create_server((host, port))] = port
             except OSError as error:
@@ -161,7 +165,10 @@ class Emulator:
         for connection, client in list(self._clients.items()):
             # A client that is not keeping up misses packets, as on a real controller.
             if client.streaming and client.outputs and not client.unsent and self._ticks % client.every == 0:
-                client.reply(_DATA, b"\1" + client.outputs.pack(self._controller.outputs))
+                outputs = self._controller.outputs
+                if "actual_TCP_pose" in client.outputs.names:
+                    outputs = outputs | {"actual_TCP_pose": self._controller.tool_pose()}
+                client.reply(_DATA, b"\1" + client.outputs.pack(outputs))
             self._flush(connection, client)
 
     def _flush(self, connection: socket.socket, client: _Client) -> None:
@@ -222,6 +229,8 @@ class Emulator:
                     client.unsent += self._answer_dashboard(line.strip().lower()).encode() + b"\n"
                 elif line.rstrip() == b"end":  # any script is taken for ur_rtde's
                     self._controller.load_program()
+                elif line.strip() == b"stop program":
+                    self._controller.stop_program("a line of script")
         self._flush(connection, client)
 
     def _answer_rtde(self, client: _Client, kind: int, payload: bytes) -> None:
@@ -254,10 +263,11 @@ class Emulator:
         controller = self._controller
         answers = {
             b"stop": "Stopped",
+            b"get robot model": controller.arm.model.upper().removesuffix("E"),
             b"polyscopeversion": f"URSoftware {'.'.join(map(str, controller.version))}",
         }
         if controller.version[0] > 3:
-            answers[b"get serial number"] = "20235500000"
+            answers[b"get serial number"] = controller.serial
             answers[b"is in remote control"] = "false" if controller.fault == "remote_off" else "true"
         if request == b"stop":
             controller.stop_program("the dashboard")

@@ -79,6 +79,8 @@ def run_words(certificate_file, tmp_path):
         ("safeguard_stop", "safeguard stop"),
         ("emergency_stop", "emergency stop"),
         ("slider", "slider moved from 100% to 50%"),
+        ("limiter", "scales the speed to 50%"),
+        ("reduced_mode", "reduced mode"),
         ("degrade", "left the certified tube"),
     ],
 )

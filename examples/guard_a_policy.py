@@ -1,0 +1,22 @@
+"""Guard a policy's actions on a simulated servo: python guard_a_policy.py LEROBOT_DATA_SET SO101.urdf"""
+
+import sys
+
+import numpy as np
+
+import mfcbf_jax as mf
+
+# In degrees from the middle of each joint's range, as the URDF has them. See docs/positions.md for others.
+log = mf.read_log(sys.argv[1], units={"position": "deg"})
+arm = mf.urdf_arm(sys.argv[2], tip="gripper_link")
+barriers = [mf.arm_clearance(arm, mf.plane([0, 0, 0], [0, 0, 1])), mf.joint_limits(arm.lower, arm.upper)]
+guard = mf.make_guard(mf.learn_certificate(log), barriers)
+
+robot = mf.ServoRobot(np.zeros(5), period=1 / 30, delay=0.07, frequency=28)  # about as late as an SO-101
+guard.reset(robot.target)
+clearance = []
+for action in log.target[log.trial == 0]:  # the recorded actions stand in for the policy's
+    target, info = guard(robot.read().q, action + np.array([0, 0.5, 0, 0, 0]))  # one that reaches too low
+    robot.send(target)
+    clearance.append(info.h_min)
+print(f"Simulated: the least h was {min(clearance):.4f}, and the last status {info.status}")

@@ -1,0 +1,84 @@
+"""A user's own YAML files, as options that Hydra can compose: a robot, a scenario, or a whole config."""
+
+import hashlib
+import json
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra.core.config_store import ConfigStore
+from omegaconf import DictConfig, OmegaConf
+
+from mfcbf_jax.errors import InputError
+from mfcbf_jax.experiments.cli.yaml_limits import check_yaml
+
+YAML = (".yaml", ".yml")
+GROUPS = ("robot", "scenario", "design")
+
+
+def loaded(path: Path, what: str) -> DictConfig:
+    try:
+        check_yaml(path)
+        node = OmegaConf.load(path)
+    except (OSError, UnicodeError, yaml.YAMLError) as error:
+        raise InputError(f"Cannot read the {what} {path}: {error}") from error
+    if not isinstance(node, DictConfig):
+        raise InputError(f"The {what} {path} must hold `key: value` lines.")
+    return node
+
+
+def choice(group: str, given: str) -> str:
+    """Make a user's YAML file an option of `group`, so that it can be overridden and swept like ours."""
+    path = Path(given).expanduser()
+    if path.suffix.lower() not in YAML:
+        return given
+    node, name = loaded(path, group), _name(path)
+    if group == "scenario" and "robot" in node and "start" not in node:
+        raise InputError(f"{given} is a whole config, not a scenario. To run it again: --config-name {given}")
+    node.file = str(path.resolve()).replace("${", r"\${")
+    if group == "robot":
+        node = OmegaConf.merge({"kind": "loop", "name": name}, node)  # type: ignore[assignment]
+    ConfigStore.instance().store(group=group, name=name, node=node)
+    return name
+
+
+def whole_config(path: Path, command: str, overridden: set[str]) -> tuple[list[str], list[Path]]:
+    """A config's settings as overrides, but for the `overridden` groups; and the files of its saved run."""
+    settings: Any = OmegaConf.to_container(loaded(path, "config"))
+    store, name, chosen, files = ConfigStore.instance().store, _name(path), {}, []
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        record = json.loads(
+            path.with_name(path.name.replace("config", "versions")).with_suffix(".json").read_bytes()
+        )
+        ran, files = record["command"], [Path(file) for file in record["files"]]
+        if ran != command:
+            raise InputError(f"{path} is from `mfcbf {ran}`.") from None
+    for entry in settings.pop("defaults", None) or ():
+        for group, option in entry.items() if isinstance(entry, dict) else ():
+            chosen[group.removeprefix("override ").lstrip("/")] = "null" if option is None else option
+    for group in GROUPS:
+        whole = isinstance(settings.get(group), dict) and {"kind", "name", "start"} & set(settings[group])
+        if whole and group not in chosen:
+            store(group=group, name=name, node=settings.pop(group))
+            chosen[group] = name
+    for unwanted in ("yes", True, "hydra"):  # Consent to move a robot is never taken from a file.
+        settings.pop(unwanted, None)
+    store(group="saved", name=name, node=settings, package="_global_")
+    return [f"{group}={option}" for group, option in chosen.items() if group not in overridden] + [
+        f"+saved={name}"
+    ], files
+
+
+def check_folder(folder: Path, groups: set[str]) -> None:
+    for group in sorted({*GROUPS, *groups}):
+        for path in (folder / group).glob("*.yaml") if re.fullmatch(r"[\w/]+", group) else ():
+            with suppress(OSError, yaml.YAMLError):  # Hydra says so, if the file is used.
+                check_yaml(path)
+
+
+def _name(path: Path) -> str:
+    digest = hashlib.sha256(os.fsencode(path.resolve())).hexdigest()[:4]
+    return re.sub(r"\W", "_", f"{path.stem}_{digest}", flags=re.ASCII)

@@ -1,0 +1,42 @@
+"""An arm's fitted shapes as JSON: in the user's cache, and for the built-in models."""
+
+import json
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mfcbf_jax.arms.arm import Arm, LinkCapsule
+from mfcbf_jax.files import write_text
+
+_VERSION = 1  # of the fit: raise it when the fit changes
+_FIELDS = ("capsules", "pieces", "apart", "watched", "left_out", "notices", "surfaces")
+
+
+def shapes_text(arm: Arm) -> str:
+    return json.dumps({name: getattr(arm, name) for name in _FIELDS}, separators=(",", ":"))
+
+
+def with_shapes(arm: Arm, text: str) -> Arm:
+    stored = {name: _tuples(json.loads(text)[name]) for name in ("capsules", "pieces")}
+    stored = {name: tuple(LinkCapsule(*part) for part in parts) for name, parts in stored.items()}
+    fields = json.loads(text)
+    return replace(arm, **stored, **{name: _tuples(fields[name]) for name in _FIELDS[2:]})
+
+
+def cached_fit(arm: Arm, key: str, fit: Callable[[], Arm]) -> Arm:
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mfcbf-jax" / "arms"
+    path = folder / f"{_VERSION}-{key}.json"
+    with suppress(OSError, ValueError, TypeError, KeyError):
+        return with_shapes(arm, path.read_text("utf-8"))
+    text = shapes_text(fit())
+    with suppress(OSError):  # without a cache, the next load fits again
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        write_text(path, text)
+    return with_shapes(arm, text)
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value

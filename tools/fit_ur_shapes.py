@@ -1,0 +1,76 @@
+"""Fit a built-in UR's capsules to the collision meshes of its ROS description.
+
+usage: python tools/fit_ur_shapes.py MODEL URDF
+
+Writes mfcbf_jax/arms/ur/MODEL.json. docs/arms.md says which files the present ones are from.
+"""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mfcbf_jax.arms import urdf_file
+from mfcbf_jax.arms.assembly import TOLERANCE
+from mfcbf_jax.arms.description import chains, placed
+from mfcbf_jax.arms.fit_file import shapes_text
+from mfcbf_jax.arms.fitting import Member, fit_arm
+from mfcbf_jax.arms.geometry import pose_matrix
+from mfcbf_jax.arms.models import ur_kinematics
+from mfcbf_jax.arms.packing import pack
+from mfcbf_jax.arms.solid import Solid
+from mfcbf_jax.arms.xml_file import read_xml
+
+HOME = np.radians([0, -90, 90, -90, -90, 0])
+FOOT = 0.045  # metres
+BLOCKED = 0.03  # of the free poses: more than for a URDF, since every piece costs time in every tick
+
+
+def link_shapes(path: Path, frames: np.ndarray) -> list[np.ndarray]:
+    """Each link's triangles in its own frame, given those at q = 0 in the controller's base frame."""
+    description = urdf_file.describe(read_xml(path), path.absolute().parent, shaped=True)
+    root, chain = chains(description, ["wrist_3_link"])
+    pose, link, shapes = pose_matrix(rpy=(0, 0, np.pi)), 0, [[] for _ in frames]
+    for name, joint in [(root, None), *((joint.child, joint) for joint in chain)]:
+        if joint:
+            pose, link = pose @ joint.origin, link + (joint.kind != "fixed")
+        shapes[link] += [
+            placed(x.triangles(), np.linalg.inv(frames[link]) @ pose) for x in description.links[name]
+        ]
+    return [np.vstack(own) for own in shapes]
+
+
+def main(model: str, path: Path) -> None:
+    arm = ur_kinematics(model)
+    shapes = link_shapes(path, arm.frames(np.zeros(6)))
+    # The foot of the first link is round and turns on the spot. On the link, it would seem to touch the
+    # table.
+    turret = Solid(shapes[1])
+    foot = placed(turret.triangles, arm.rest[0])[..., 2].max(1) < FOOT
+    base = np.vstack([shapes[0], placed(turret.triangles[foot], arm.rest[0])])
+    members = [Member("base", 0, Solid(base), [])]
+    members.append(Member("turret", 1, turret, [], pack(turret, TOLERANCE, np.flatnonzero(~foot))))
+    upper = Solid(shapes[2])
+    along = upper.triangles[..., 0].mean(1) / -arm.rest[1][0, 3]
+    for name, low, high in (("shoulder", 0.75, 2), ("upper arm", 0.25, 0.75), ("elbow", -1, 0.25)):
+        close = model == "ur5" and name == "shoulder"  # over the table
+        pieces = pack(
+            upper, TOLERANCE * (0.6 if close else 1), np.flatnonzero((low <= along) & (along < high))
+        )
+        members.append(Member(name, 2, upper, [], pieces))
+    names = ("forearm", "wrist 1", "wrist 2", "wrist 3")
+    members += [Member(name, link, Solid(shapes[link]), []) for link, name in enumerate(names, 3)]
+    fitted = fit_arm(arm, members, TOLERANCE, {}, [HOME], BLOCKED)
+    out = Path(__file__).parents[1] / "mfcbf_jax" / "arms" / "ur" / f"{model}.json"
+    out.write_text(shapes_text(replace(fitted, surfaces=())) + "\n")
+    print(
+        model,
+        [(part.name, len(own)) for part, own in zip(fitted.capsules, fitted.contents, strict=True)],
+        fitted.left_out,
+        fitted.notices,
+    )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], Path(sys.argv[2]))
