@@ -23,7 +23,8 @@ from mfcbf_jax.arms.solid import Solid
 from mfcbf_jax.arms.xml_file import read_xml
 
 HOME = np.radians([0, -90, 90, -90, -90, 0])
-FOOT = 0.045  # metres
+FOOT = 0.05  # metres
+CLOSE = 0.014  # the tolerance for the shoulder, which passes close by the base and the table
 BLOCKED = 0.03  # of the free poses: more than for a URDF, since every piece costs time in every tick
 
 
@@ -46,22 +47,27 @@ def main(model: str, path: Path) -> None:
     shapes = link_shapes(path, arm.frames(np.zeros(6)))
     # The foot of the first link is round and turns on the spot. On the link, it would seem to touch the
     # table.
-    turret = Solid(shapes[1])
-    foot = placed(turret.triangles, arm.rest[0])[..., 2].max(1) < FOOT
-    base = np.vstack([shapes[0], placed(turret.triangles[foot], arm.rest[0])])
-    members = [Member("base", 0, Solid(base), [])]
-    members.append(Member("turret", 1, turret, [], pack(turret, TOLERANCE, np.flatnonzero(~foot))))
+    turret, base = Solid(shapes[1]).triangles, Solid(shapes[0])
+    foot = placed(turret, arm.rest[0])[..., 2].max(1) < FOOT
+    members = [
+        Member("base", 0, base, [], pack(base, CLOSE / 2)),
+        Member("turret", 1, Solid(turret[~foot]), []),
+    ]
+    if foot.any():
+        members.append(Member("foot", 0, Solid(placed(turret[foot], arm.rest[0])), []))
+    joined = {
+        frozenset(("foot", name)): "one joint joins them" for name in ("shoulder", "upper arm", "elbow")
+    }
     upper = Solid(shapes[2])
     along = upper.triangles[..., 0].mean(1) / -arm.rest[1][0, 3]
     for name, low, high in (("shoulder", 0.75, 2), ("upper arm", 0.25, 0.75), ("elbow", -1, 0.25)):
-        close = model == "ur5" and name == "shoulder"  # over the table
         pieces = pack(
-            upper, TOLERANCE * (0.6 if close else 1), np.flatnonzero((low <= along) & (along < high))
+            upper, CLOSE if name == "shoulder" else TOLERANCE, np.flatnonzero((low <= along) & (along < high))
         )
         members.append(Member(name, 2, upper, [], pieces))
     names = ("forearm", "wrist 1", "wrist 2", "wrist 3")
     members += [Member(name, link, Solid(shapes[link]), []) for link, name in enumerate(names, 3)]
-    fitted = fit_arm(arm, members, TOLERANCE, {}, [HOME], BLOCKED)
+    fitted = fit_arm(arm, members, TOLERANCE, joined, [HOME], BLOCKED)
     out = Path(__file__).parents[1] / "mfcbf_jax" / "arms" / "ur" / f"{model}.json"
     out.write_text(shapes_text(replace(fitted, surfaces=())) + "\n")
     print(

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from mfcbf_jax.arms.clearance import arm_clearance
+from mfcbf_jax.arms.clearance import ArmClearance, arm_clearance
 from mfcbf_jax.arms.models import UR_LENGTHS, ur_arm
 from mfcbf_jax.arms.shapes import plane
 from mfcbf_jax.errors import InputError
@@ -113,6 +113,8 @@ def surroundings_of(
     if np.isfinite(limit := np.broadcast_to(getattr(robot, "position_limit", np.inf), robot.joints)).any():
         found.append((joint_limits(-limit, limit), everything, _limit_names(everything)))
 
+    found = [_moved_pairs(*entry, joints) for entry in found]
+    found = [entry for entry in found if entry[2]]
     barriers: list[Barrier] = []
     for barrier, numbers, _ in found:
         moved = 1.0 * np.equal.outer(numbers, joints)
@@ -144,6 +146,19 @@ def check_scene(robot: Robot, scene: Scenario) -> list[str]:
     if scene.arm is None or not hasattr(robot, "ur_model"):
         return []
     return check_arm(scene.arm, robot.ur_model, getattr(robot, "reported", None))
+
+
+def _moved_pairs(
+    barrier: Barrier, numbers: Sequence[int], names: list[str], joints: Sequence[int]
+) -> tuple[Barrier, Sequence[int], list[str]]:
+    """An arm's own links need watching only if a joint between them is moved."""
+    if not isinstance(barrier, ArmClearance) or barrier.obstacles:
+        return barrier, numbers, names
+    moves = barrier.arm.moves[np.isin(numbers, joints)][:, [part.link for part in barrier.arm.capsules]]
+    body = replace(
+        barrier, pairs=tuple((i, j) for i, j in barrier.pairs if (moves[:, i] != moves[:, j]).any())
+    )
+    return body, numbers, body.row_names([])
 
 
 def _limit_names(joints: Sequence[int]) -> list[str]:
