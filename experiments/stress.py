@@ -2,7 +2,7 @@
 
 Try to make the guard cross, and compare it with the filter's designs and with guessed gains: on random
 simulated velocity loops, the MuJoCo arm, PyBullet's xArm, and a whole UR5e in clutter. The default needs the
-mujoco and pybullet extras, and takes about half an hour on two cores.
+mujoco and pybullet extras, and takes about an hour on two cores.
 
   mfcbf stress loops=4 payloads=[]
   mfcbf stress seed=1
@@ -50,6 +50,7 @@ from mfcbf_jax.trials.stress import GUARD, ROBUST, Verdict, filter_designs, judg
 OUTPUTS = ("scores.csv", "comparison.png", "report.html")
 _MEMORY = 64  # ticks: the longest delay and jitter at 1 kHz
 _CELL_RUNS = 334
+_LOOP_SECONDS, _RUN_SECONDS, _JOG_SECONDS, _ARM_SECONDS = 20, 0.02, 2.5, 4  # rough costs, on one core
 _REACH = {MujocoArm: 3.0, PybulletArm: 1.0}  # rad from the start; further out, the xArm cannot hold itself up
 
 Compared = tuple[
@@ -59,12 +60,14 @@ Compared = tuple[
 
 def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     _check(cfg, files)
+    xarm = bool(cfg.payloads) if cfg.xarm is None else switch(cfg, "xarm")
+    jogs = _CELL_RUNS * bool(cfg.payloads) if cfg.cells is None else cfg.cells
+    _announce(cfg, xarm, jogs)
     arms: dict[str, Any] = {
         f"mujoco {mass:g} kg": MujocoArm(payload=mass, seed=cfg.seed) for mass in cfg.payloads
     }
-    if bool(arms) if cfg.xarm is None else switch(cfg, "xarm"):
+    if xarm:
         arms["xarm"] = PybulletArm()
-    jogs = _CELL_RUNS * bool(cfg.payloads) if cfg.cells is None else cfg.cells
     tasks = {f"{CELL} {name}": partial(_in_cells, cfg, name, jogs) for name in (cells.LOOPS if jogs else ())}
     tasks |= {f"loop {index}": partial(_on_loop, cfg, index) for index in range(cfg.loops)}
     rows: list[dict[str, Any]] = []
@@ -96,6 +99,15 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
         "runs": (guard["runs"] + guard["searched"]).sum(),
         "crossed": crossings > 0,
     }
+
+
+def _announce(cfg: DictConfig, xarm: bool, jogs: int) -> None:
+    shared = cfg.loops * (_LOOP_SECONDS + _RUN_SECONDS * cfg.runs) + len(cells.LOOPS) * jogs * _JOG_SECONDS
+    seconds = shared / min(cfg.workers, 2) + _ARM_SECONDS * cfg.arm_runs * (len(cfg.payloads) + xarm)
+    needed = ["MuJoCo (the mujoco extra; payloads=[] does without)"] * bool(cfg.payloads)
+    needed += ["PyBullet (the pybullet extra; xarm=false does without)"] * xarm
+    needs = f" It needs {' and '.join(needed)}." if needed else ""
+    console.say(f"This takes roughly {1 + round(seconds / 60)} min on two cores, and can be resumed.{needs}")
 
 
 def _once(cfg: DictConfig, out: Path, robot: str, compare: Callable[[], Compared]) -> list[dict[str, Any]]:

@@ -79,9 +79,12 @@ def sampled_fence(rows: Callable[[Array], Rows], q: Array, lipschitz: float | No
         lowest = tangents == smallest(tangents)
         downhill = -total(jnp.where(lowest, gradient, 0).swapaxes(0, 1))
         corner = paths.center + spread * jnp.sign(jnp.where(downhill == 0, paths.center, downhill))
-        low = jnp.minimum(tangents, at(corner)[0])
+        there, slope, _ = at(corner)
+        low = jnp.minimum(tangents, there)
         # A flat h, as of a truncated distance field, says nothing of the rest of a box that is wider than it.
         blind = every(gradient == 0) & (h < 2 * root(total(spread**2)))
+        # Nor does a gentle slope that has turned by the corner: h may saturate, and dip in between.
+        blind |= (total(slope * (corner - paths.center)[:, None]) > 0) & (tangents > h / 2)
         low = jax.lax.cond(blind.any(), lambda: jnp.where(blind, probed(paths, low), low), lambda: low)
         return low + passing, gradient
 
