@@ -14,9 +14,10 @@ guard = mf.make_guard(mf.learn_certificate(log), barriers)
 
 robot = mf.ServoRobot(np.zeros(5), period=1 / 30, delay=0.07, frequency=28)  # about as late as an SO-101
 guard.reset(robot.target)
+policy = log.target[log.trial == 0] + [0, 0.9, 0, 0, 0]  # a stand-in: the recorded actions, but too low
 clearance = []
-for action in log.target[log.trial == 0]:  # the recorded actions stand in for the policy's
-    target, info = guard(robot.read().q, action + np.array([0, 0.5, 0, 0, 0]))  # one that reaches too low
+for action in policy:
+    target, info = guard(robot.read().q, action)
     robot.send(target)
     clearance.append(info.h_min)
 print(f"Simulated: the least h was {min(clearance):.4f}, and the last status {info.status}")

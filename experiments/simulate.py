@@ -57,7 +57,7 @@ class _Job(NamedTuple):
 def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     job = _prepared(cfg, files, {})
     scenario, run = job.setup.scenario, run_one(job.setup)
-    result = _result(job, run)
+    result, time, q = _result(job, run), np.asarray(run.time), np.asarray(run.q)
     write_json(out / "result.json", result)
     design = (
         "behind the guard"
@@ -69,12 +69,10 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
         draw_run(out / "run.png", scenario, run, job.joints, title)
     if cfg.figures is not False and scenario.arm is not None:
         moments = {"Start": 0, "Closest approach": int(np.argmin(run.aux.h_min))}
-        draw_scene(
-            out / "scene.png", scenario, {name: (run.time[k], run.q[k]) for name, k in moments.items()}
-        )
+        draw_scene(out / "scene.png", scenario, {name: (time[k], q[k]) for name, k in moments.items()})
     if cfg.animate:
         with console.progress("Drawing the animation"):
-            animate_scene(out / "run.gif", scenario, run.time, run.q, title)
+            animate_scene(out / "run.gif", scenario, time, q, title)
     _report(title, result, result["warnings"])
     console.say(f"Wrote {', '.join(name for name in OUTPUTS if (out / name).exists())} in {out}")
     return {name: result[name] for name in _SUMMARY}

@@ -17,15 +17,15 @@ from mfcbf_jax.arms.description import chains, placed
 from mfcbf_jax.arms.fit_file import shapes_text
 from mfcbf_jax.arms.fitting import Member, fit_arm
 from mfcbf_jax.arms.geometry import pose_matrix
+from mfcbf_jax.arms.meeting import may_meet
 from mfcbf_jax.arms.models import ur_kinematics
 from mfcbf_jax.arms.packing import pack
 from mfcbf_jax.arms.solid import Solid
 from mfcbf_jax.arms.xml_file import read_xml
 
 HOME = np.radians([0, -90, 90, -90, -90, 0])
-FOOT = 0.05  # metres
-CLOSE = 0.014  # the tolerance for the shoulder, which passes close by the base and the table
-BLOCKED = 0.03  # of the free poses: more than for a URDF, since every piece costs time in every tick
+FOOT, SPACING = 0.05, 0.006  # metres
+BLOCKED = 0.035  # of the free poses: more than for a URDF, since every piece costs time in every tick
 
 
 def link_shapes(path: Path, frames: np.ndarray) -> list[np.ndarray]:
@@ -50,7 +50,7 @@ def main(model: str, path: Path) -> None:
     turret, base = Solid(shapes[1]).triangles, Solid(shapes[0])
     foot = placed(turret, arm.rest[0])[..., 2].max(1) < FOOT
     members = [
-        Member("base", 0, base, [], pack(base, CLOSE / 2)),
+        Member("base", 0, base, []),
         Member("turret", 1, Solid(turret[~foot]), []),
     ]
     if foot.any():
@@ -60,11 +60,13 @@ def main(model: str, path: Path) -> None:
     }
     upper = Solid(shapes[2])
     along = upper.triangles[..., 0].mean(1) / -arm.rest[1][0, 3]
-    for name, low, high in (("shoulder", 0.75, 2), ("upper arm", 0.25, 0.75), ("elbow", -1, 0.25)):
-        pieces = pack(
-            upper, CLOSE if name == "shoulder" else TOLERANCE, np.flatnonzero((low <= along) & (along < high))
-        )
-        members.append(Member(name, 2, upper, [], pieces))
+    for name, low, high in (("shoulder", 0.87, 2), ("upper arm", 0.25, 0.87), ("elbow", -1, 0.25)):
+        held = np.flatnonzero((low <= along) & (along < high))
+        points = Solid(upper.triangles[held]).points(SPACING)
+        above_table = placed(points, arm.frames(HOME)[2])[:, 2].min()
+        members.append(Member(name, 2, upper, [], pack(upper, min(TOLERANCE, above_table / 2), held)))
+        if not may_meet(arm, 2, points, np.zeros(len(points), int), 0, base, 40_000_000).any():
+            joined[frozenset(("base", name))] = "they cannot meet"
     names = ("forearm", "wrist 1", "wrist 2", "wrist 3")
     members += [Member(name, link, Solid(shapes[link]), []) for link, name in enumerate(names, 3)]
     fitted = fit_arm(arm, members, TOLERANCE, joined, [HOME], BLOCKED)

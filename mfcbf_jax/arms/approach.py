@@ -51,13 +51,15 @@ def approach(shape: Shape, start: Vectors, span: Vectors, watched: int = 3) -> A
     if isinstance(shape, Box):
         return _to_box(shape, start, span, watched)
     other = _spread(shape.start)
-    point, distance, normal, share = between_segments(start, span, other, _spread(shape.end) - other, watched)
+    point, distance, normal, share = between_segments(
+        start, span, other, _spread(shape.end) - other, watched=watched
+    )
     velocity = _spread(shape.velocity) + share * _spread(shape.swing)
     return Approach(point, distance - shape.radius, normal, velocity)
 
 
 def between_segments(
-    start: Vectors, span: Vectors, other: Vectors, other_span: Vectors, watched: int = 3
+    start: Vectors, span: Vectors, other: Vectors, other_span: Vectors, *, watched: int = 3
 ) -> tuple[Vectors, Array, Vectors, Array]:
     """The watched points, with their distance and direction from the other segment and their share along it.
 

@@ -8,7 +8,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -125,7 +125,7 @@ class Arm:
         travel, bend = xp.where(self.sliding, q, xp.sin(q)), 1 - xp.cos(q)
         steps = self.rest + travel[:, None, None] * first + bend[:, None, None] * second
         if xp is np:
-            poses = [self.base]
+            poses: list[Any] = [self.base]
             for parent, step in zip(self.parent_links, steps, strict=True):
                 poses.append(poses[parent] @ step)
             return np.array(poses)

@@ -88,6 +88,8 @@ def assemble(
 
     def fit() -> Arm:
         members = [_member(name, description, *place) for name, place in shaped.items()]
+        on_chain = {root, *(joint.child for joint in chain)}
+        members = [replace(member, aside=member.name not in on_chain) for member in members]
         return fit_arm(arm, members, float(tolerance), description.excluded, homes)
 
     arm = cached_fit(arm, key.hexdigest(), fit)
@@ -131,10 +133,10 @@ def _numbers(move: np.ndarray | Joint) -> tuple:
 def _of_radius(arm: Arm, chain: list[Joint], carried: dict[str, tuple[int, Moves]], radius: float) -> Arm:
     for joint in (joint for joint in chain if joint.origin[:3, 3].any()):
         link, moves = carried[joint.parent]
-        ends = placed(np.array([np.zeros(3), joint.origin[:3, 3]]), _joined(moves))
+        start, end = placed(np.array([np.zeros(3), joint.origin[:3, 3]]), _joined(moves))
         again = any(part.name == joint.parent for part in arm.capsules)
         arm = arm.with_capsule(
-            f"{joint.parent} {len(arm.capsules)}" if again else joint.parent, *ends, radius, link
+            f"{joint.parent} {len(arm.capsules)}" if again else joint.parent, start, end, radius, link
         )
     if not any(part.link for part in arm.capsules):
         raise InputError("its moving links have no length, so a radius gives them no shape")
@@ -147,7 +149,7 @@ def _member(name: str, description: Description, link: int, moves: Moves) -> Mem
     if (size := np.ptp(triangles, axis=(0, 1)).max()) > _HUGE:
         raise InputError(f"{name} is {size:.0f} across, which cannot be metres; give its mesh a scale")
     exact = [shape.exact for shape in shapes if shape.exact is not None]
-    if free > 1 or free * _SWEEP * len(triangles) > _SWEPT_TRIANGLES:
+    if free > 1 or (free and size > _WIDE) or free * _SWEEP * len(triangles) > _SWEPT_TRIANGLES:
         exact = [enclosing_capsule(triangles.reshape(-1, 3))]
     elif len(exact) < len(shapes) or free:
         for move in reversed(moves):

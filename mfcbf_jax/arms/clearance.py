@@ -103,8 +103,8 @@ class ArmClearance(Barrier):
             contacts.append(_in_rows(found[0] - inside.radius, found[1:4], found[4:7], found[7:], sign))
         if self.pairs:
             (outer, inner), count = outer_and_inner(arm, self.pairs), opened_count(arm, self.pairs)
-            ends = (take(x, which)[:, None, None] for which in (outer, inner) for x in (start, span))
-            point, distance, normal, _ = between_segments(*ends, watched=1 if count else 3)
+            lines = (take(x, which)[:, None, None] for which in (outer, inner) for x in (start, span))
+            point, distance, normal, _ = between_segments(*lines, watched=1 if count else 3)
             h, sign = distance - radii[outer] - radii[inner], moves[:, outer] - moves[:, inner]
             if count:
                 chosen, opened, flags = nearest_pairs(h.ravel(), count)
@@ -223,8 +223,9 @@ def _nearest_pieces(pairs: Facing, sign: Array) -> tuple[Any, ...]:
     """For each outer piece of the opened pairs, its rows against the inner piece that is nearest to it."""
     outer, inner, gap, _ = pairs
     slot = nearest(jax.lax.stop_gradient(gap).reshape(len(gap), -1), 1)[0].reshape(gap.shape[1:])
+    choice = jnp.arange(len(gap))[:, None, None] == slot
     own = jnp.concatenate([inner.start, inner.span, inner.radius[None]])
-    own = picked(own.reshape(7, -1), (slot * slot.shape[1] + jnp.arange(slot.shape[1])).ravel())
+    own = jnp.einsum("kic,ioc->koc", own, choice.astype(own.dtype), precision="highest").reshape(7, -1)
     ends = (x.reshape(3, 1, 1, -1) for x in (outer.start, outer.span, own[:3], own[3:6]))
     point, distance, normal, _ = between_segments(*ends)
     h = distance - outer.radius.ravel() - own[6] + FAR * (smallest(gap) >= FAR).ravel()

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -36,6 +37,7 @@ class Member:
     solid: Solid | None
     bodies: list[Body]
     pieces: list[Piece] = field(default_factory=list)
+    aside: bool = False  # on a branch off the chain, such as a second arm or a stand
     points: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
     # For each member near it in the chain: the points that may reach that one.
     reaching: dict["Member", np.ndarray] = field(default_factory=dict)
@@ -77,7 +79,7 @@ def fit_arm(
                 member.points = member.solid.points(max(_SPACING, 2 * member.solid.cell))
         pairs, left_out = [], {}
         for one, other in combinations(members, 2):
-            if arm.neighbours(one.link, other.link):
+            if arm.neighbours(one.link, other.link) and not _beside(one, other, frames):
                 continue
             why = excluded.get(frozenset((one.name, other.name))) or _needless(arm, one, other, frames)
             if why:
@@ -86,6 +88,12 @@ def fit_arm(
                 pairs.append((one, other))
         _refine(pairs, frames, len(named), tolerance, most_blocked)
     return _finished(arm, members, pairs, left_out, tolerance)
+
+
+def _beside(one: Member, other: Member, frames: np.ndarray) -> bool:
+    """Whether one stands clear on a branch of the other's parent, and so is no part of their joint."""
+    inner, outer = sorted((one, other), key=lambda member: member.link)
+    return inner.link != outer.link and inner.aside and _gaps(inner, outer, frames[:, :1]).min() > 0
 
 
 def _needless(arm: Arm, one: Member, other: Member, frames: np.ndarray) -> str | None:
@@ -118,7 +126,8 @@ def _parted_by_planes(arm: Arm, one: Member, other: Member) -> bool:
             return False
         bodies.append(enclosing_capsule(member.solid.source.reshape(-1, 3)).placed(frames[member.link]))
     axes, pivots = (np.asarray(lines).T[between] for lines in arm.joint_lines(frames))
-    return any(never_meet(*bodies[::order], axes[::order], pivots[::order]) for order in (1, -1))  # type: ignore[call-arg, misc]
+    inner, outer = bodies
+    return never_meet(inner, outer, axes, pivots) or never_meet(outer, inner, axes[::-1], pivots[::-1])
 
 
 def _allowed(one: Member, other: Member) -> np.ndarray:
@@ -129,7 +138,7 @@ def _allowed(one: Member, other: Member) -> np.ndarray:
 
 def _gaps(one: Member, other: Member, frames: np.ndarray) -> np.ndarray:
     """Of shape (poses, the one's pieces, the other's)."""
-    lines = []
+    lines: list[Any] = []
     for member, axis in ((one, -1), (other, -2)):
         ends = np.array([piece.body.ends for piece in member.pieces])
         world = (
@@ -145,7 +154,7 @@ def _true_gap(one: Member, other: Member, frames: np.ndarray) -> float:
     if one.solid is None or other.solid is None:
         return 0.0
     points = placed(one.points, np.linalg.inv(frames[other.link]) @ frames[one.link])
-    return float(other.solid.distance(points).min())
+    return float(other.solid.distance(points, _FREE).min())
 
 
 def _refine(
@@ -166,10 +175,10 @@ def _refine(
         free = blocked = 0
         for pose in range(frames.shape[1]):
             close = np.flatnonzero(least[:, pose] < (2 * tolerance if pose < homes else 0))
-            for k in close:
+            for k in close.tolist():
                 if (k, pose) not in true:
                     true[k, pose] = _true_gap(*pairs[k], frames[:, pose])
-            gaps = np.array([true[k, pose] for k in close])
+            gaps = np.array([true[k, pose] for k in close.tolist()])
             if pose < homes:
                 close = close[
                     (gaps > _FINEST * 2) & (least[close, pose] < _AT_HOME * np.minimum(gaps, 2 * tolerance))
@@ -178,7 +187,7 @@ def _refine(
                 continue
             else:
                 free, blocked = free + 1, blocked + bool(len(close))
-            for k, side in product(close, (0, 1)):
+            for k, side in product(close.tolist(), (0, 1)):
                 piece = pairs[k][side].pieces[found[k][1 + side][pose]]
                 if piece.excess > _FINEST:
                     blame[pairs[k][side], id(piece), pose < homes] += piece.excess * (
@@ -236,7 +245,8 @@ def _finished(arm: Arm, members: list[Member], pairs: list, left_out: dict, tole
         start, end = map(tuple, body.ends.round(6).tolist())
         return LinkCapsule(name, link, start, end, round(float(body.radius) + 2e-6, 6))
 
-    parts, pieces, part_of, place_of = [], [], {}, {}
+    parts: list[LinkCapsule] = []
+    pieces, part_of, place_of = [], {}, {}
     for member in members:
         bodies = [piece.body for piece in member.pieces]
         groups = _groups(bodies, np.arange(len(bodies)))

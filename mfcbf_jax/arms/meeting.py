@@ -39,6 +39,7 @@ def may_meet(
     piece: Int[np.ndarray, " count"],
     other: int,
     solid: Solid,
+    budget: int = _BUDGET,
 ) -> Bool[np.ndarray, " pieces"]:
     """Which pieces have a point that may reach the other link's solid, anywhere in the joints' travel.
 
@@ -74,7 +75,7 @@ def may_meet(
         meets[piece[point[distance < solid.cell]]] = True
         undecided = (distance < solid.cell + slack) & ~meets[piece[point]]
         spent += len(cell)
-        if spent + len(corners) * undecided.sum() > _BUDGET:
+        if spent + len(corners) * undecided.sum() > budget:
             meets[piece[point[undecided]]] = True
             break
         kept, cell = np.unique(cell[undecided], return_inverse=True)

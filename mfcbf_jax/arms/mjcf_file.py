@@ -58,7 +58,7 @@ def _describe(model: Any, tips: list[str]) -> Description:
         notices.append(f"The shapes of {', '.join(others)} are no part of the arm. Give them as obstacles.")
     for body in np.flatnonzero(np.isin(model.body_rootid, driven)):
         parent, origin = names[model.body_parentid[body]], _pose(model.body_pos[body], model.body_quat[body])
-        for k in np.flatnonzero(model.jnt_bodyid == body):
+        for k in np.flatnonzero(model.jnt_bodyid == body).tolist():
             name = model.joint(k).name or f"joint {k}"
             if model.jnt_type[k] not in (_SLIDE, _HINGE):
                 raise InputError(f"joint {name} is a ball or a free joint, not a hinge or a slide")
@@ -69,7 +69,7 @@ def _describe(model: Any, tips: list[str]) -> Description:
             joints.append(joint._replace(origin=origin @ pose_matrix(model.jnt_pos[k]) @ zero))
             links[joint.child], parent, origin = [], joint.child, pose_matrix(-model.jnt_pos[k])
         joints.append(Joint("", parent, names[body], origin, "fixed", axis, 0, 0))
-        own = [k for k in np.flatnonzero(model.geom_bodyid == body) if model.geom_type[k] in _KINDS]
+        own = [k for k in np.flatnonzero(model.geom_bodyid == body).tolist() if model.geom_type[k] in _KINDS]
         solid = [k for k in own if model.geom_contype[k] or model.geom_conaffinity[k]]
         if own and not solid:
             notices.append(f"{names[body]} has no collision shape, so its visual shape is enclosed instead.")

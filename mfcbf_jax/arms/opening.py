@@ -111,7 +111,7 @@ def facing(arm: Arm, frames: Array, pairs: Pairs, chosen: Int[Array, " count"], 
     lines: list[Vectors] = [x[:, None, None] for x in (outer.start, outer.span)]
     lines += [x[:, None, :, None] for x in (inner.start, inner.span)]
     _, distance, normal, _ = between_segments(*lines, watched=1)
-    meets = opened & (picked(1.0 * np.stack(flags, axis=-1)[:most, :most], chosen) > 0)
+    meets = opened & take(np.stack(flags, axis=-1)[:most, :most], chosen)
     return Facing(
         outer, inner, jnp.where(meets, distance[0] - outer.radius - inner.radius[:, None], FAR), normal[:, 0]
     )

@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 from itertools import combinations, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -107,15 +107,16 @@ def piece_gaps(
     arm: Arm, pair: tuple[int, int], frames: np.ndarray, whole: bool = False
 ) -> Float[np.ndarray, " poses"]:
     """The least distance between two capsules' pieces, or between the `whole` ones, at `frames_at`."""
-    lines, radii = [], 0
-    for k, chosen in zip(pair, ([0], [0]) if whole else np.nonzero(meeting(arm, pair)), strict=True):
+    lines: list[Any] = []
+    radii = np.zeros(())
+    for k, chosen in zip(
+        pair, np.zeros((2, 1), int) if whole else np.argwhere(meeting(arm, pair)).T, strict=True
+    ):
         parts = [arm.capsules[k]] if whole else [arm.contents[k][slot] for slot in chosen]
         frame, ends = frames[arm.capsules[k].link], np.array([(part.start, part.end) for part in parts])
         start, end = np.einsum("pij,kej->eipk", frame[:, :3, :3], ends) + frame[:, :3, 3].T[..., None]
-        lines, radii = (
-            [*lines, start[:, None], (end - start)[:, None]],
-            radii + np.array([x.radius for x in parts]),
-        )
+        lines += [start[:, None], (end - start)[:, None]]
+        radii = radii + np.array([x.radius for x in parts])
     return (np.asarray(between_segments(*lines, watched=1)[1][0]) - radii).min(axis=1)
 
 

@@ -75,15 +75,17 @@ class Solid:
         beyond = self.cell * np.sqrt(((place - within) ** 2).sum(0))
         return ndimage.map_coordinates(self.depths, within, order=1) - beyond
 
-    def distance(self, points: Float[np.ndarray, "count 3"]) -> Float[np.ndarray, " count"]:
-        """From the surface; zero deep inside, and a lower bound from a few cells off."""
+    def distance(
+        self, points: Float[np.ndarray, "count 3"], exact: float = 0.0
+    ) -> Float[np.ndarray, " count"]:
+        """From the surface; zero deep inside, and a lower bound from a few cells off, or from `exact`."""
         place = ((points - self.low) / self.cell).T
         within = place.T.clip(0, self._shape - 1).T
         edge = -self.depths[tuple(np.rint(within).astype(int))]
         found = np.hypot(
             (edge - 2 * self.cell).clip(min=0), self.cell * np.sqrt(((place - within) ** 2).sum(0))
         )
-        near = (found < 4 * self.cell) & (edge > -2 * self.cell)
+        near = (found < max(exact + self.skin, 4 * self.cell)) & (edge > -2 * self.cell)
         found[near] = self._tree.query(points[near])[0]
         return found - self.skin
 

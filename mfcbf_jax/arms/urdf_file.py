@@ -90,7 +90,7 @@ def _with_srdf(description: Description, srdf: Element) -> Description:
 
 def _joint(element: Element, links: Mapping[str, object]) -> Joint:
     name, kind = element.get("name", ""), element.get("type", "")
-    parent, child = (getattr(element.find(end), "attrib", {}).get("link") for end in ("parent", "child"))
+    parent, child = (getattr(element.find(end), "attrib", {}).get("link", "") for end in ("parent", "child"))
     if parent not in links or child not in links:
         raise InputError(f"joint {name} needs a parent and a child among the links")
     if kind not in ("fixed", "revolute", "continuous", "prismatic"):

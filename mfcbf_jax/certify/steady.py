@@ -57,10 +57,9 @@ def steady_fit(traces: Traces) -> Steady | None:
                 )
             lagged = mean_speed(commanded_travel(state, traces.period))
             inputs = np.column_stack([lagged, np.ones_like(lagged)])
-            weights = np.linalg.lstsq(inputs, speed)[0]
-            fits.append(
-                Steady(lag, *weights, np.sqrt(np.mean((inputs @ weights - speed) ** 2)), lagged, speed)
-            )
+            gain, offset = np.linalg.lstsq(inputs, speed)[0]
+            misfit = np.sqrt(np.mean((gain * lagged + offset - speed) ** 2))
+            fits.append(Steady(lag, gain, offset, misfit, lagged, speed))
     return min(fits, key=lambda fit: fit.misfit)
 
 

@@ -102,7 +102,8 @@ def _cleaned(
     arrays = {
         name: size * _matrix(name, x, len(seconds)) for name, (x, size) in signals.items() if x is not None
     }
-    u, v, q = [*arrays.values(), None][:3]
+    u, v, *others = arrays.values()
+    q = others[0] if others else None
     for name, other in arrays.items():
         if other.shape != u.shape:
             raise InputError(

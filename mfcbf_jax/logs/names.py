@@ -12,7 +12,8 @@ Role = Literal["time", "command", "velocity", "position", "target"]
 _SENT = "cmd cmds command commands commanded sent u"
 _WANTED = "target tgt setpoint sp set ref reference desired des demand goal soll consigne input"
 _MEASURED = (
-    "actual act measured meas measurement feedback fb fbk real ist encoder enc present odom state states"
+    "actual act measured meas measurement feedback fb fbk real ist encoder enc present odom state states "
+    "reached achieved"
 )
 _SPEED = "qd dq qdot qvel vel vels velocity velocities speed speeds spd omega twist drehzahl vitesse"
 _AXES = "v w vx vy vz wx wy wz"

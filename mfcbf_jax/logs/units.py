@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from numbers import Real
+from typing import Any
 
 from mfcbf_jax.errors import InputError
 
@@ -113,7 +114,7 @@ def position_option(option: str, value: object) -> str | tuple[float, ...]:
         if unit in SPEEDS and not rest:
             return unit
     else:
-        sizes = list(value) if isinstance(value, Iterable) else [value]
+        sizes: list[Any] = list(value) if isinstance(value, Iterable) else [value]
         if sizes and all(isinstance(x, Real) and x is not True and math.isfinite(x) and x for x in sizes):
             return tuple(map(float, sizes))
     raise InputError(

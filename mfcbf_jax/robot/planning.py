@@ -5,7 +5,7 @@ first are slow and assume the worst. Later ones assume twice what the robot has 
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -65,7 +65,8 @@ class Planner:
 
     def trials(self, count: int, seed: int) -> Iterator[Recording]:
         """As `step_trials`. A robot that strays from what was checked is stopped."""
-        random, robot, plan, shown = np.random.default_rng(seed), self._robot, self._plan, []
+        random, robot, plan = np.random.default_rng(seed), self._robot, self._plan
+        shown: list[Any] = []
         for number in range(count):
             q, share = robot.read().q[list(plan.joints)], (*WARM_UP, 1.0)[min(number, len(WARM_UP))]
             assumed = Tracking(*np.maximum(2 * np.max(shown, axis=0), _BEST)) if shown else WORST
@@ -181,7 +182,7 @@ class Planner:
                 ways.append(path[k] + np.outer([0, braking], speed[k]))
         poses, strides = map(np.vstack, zip(*map(_spaced, ways), strict=True))
         h, gradient, outside = self._around.rows_at(np.vstack([poses, path[-1]]))
-        slope, moves = np.abs(gradient), gradient.any(1)
+        slope, moves = np.abs(gradient), np.asarray(gradient.any(1))
         error = np.minimum(assumed.aside * top, np.abs(poses - q).max(1))[:, None] + _LEAST
         spare = (
             h[:-1] - np.abs(np.einsum("kjr,kj->kr", gradient[:-1], strides)) / 2 - error * slope[:-1].sum(1)

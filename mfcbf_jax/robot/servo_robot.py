@@ -13,7 +13,7 @@ class ServoRobot(SimulatedRobot):
     """A robot that takes target positions. The `settings` are those of `sim.servos.make_servo`."""
 
     command = "position"
-    acceleration = None
+    acceleration: float | None = None
 
     def __init__(self, pose: Any, **settings: Any) -> None:
         self.joints = np.size(pose)

@@ -96,7 +96,14 @@ def surroundings_of(
         notices += check_scene(robot, scene)
     elif model in UR_LENGTHS:
         floor = arm_clearance(ur_arm(model), plane([0, 0, 0], [0, 0, 1]), self_collision=False)
-        found.append((body := arm_clearance(ur_arm(model)), everything, body.row_names([])))
+        body = arm_clearance(ur_arm(model))
+        touching = [pair for pair, gap in body.self_distances(here).items() if gap <= 0]
+        if touching and robot.simulated:  # On hardware that is refused below.
+            body = arm_clearance(body.arm, ignore=touching)
+            notices += [
+                f"The {a} and the {b} touch at the start, and are NOT kept apart." for a, b in touching
+            ]
+        found.append((body, everything, body.row_names([])))
         if table or (table is None and floor.distances(here)[0].min() > 0):
             found.append((floor, everything, floor.row_names([["the table"]])))
             notices.append(

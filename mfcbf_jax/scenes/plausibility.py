@@ -1,6 +1,7 @@
 """A scene typed in millimetres or degrees would stay clear of everything, and guard nothing."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -44,9 +45,11 @@ def check_units(fields: ScenarioFields, scenario: Scenario) -> Iterator[str]:
             f"The scenario cannot be used:\n  arm: it reaches {reach:.0f}, which cannot be metres. Is it in "
             "millimetres?"
         )
-    reach, gaps = reach + slides.sum(), {}
+    gaps: dict[str, float] = {}
+    origin: Any = arm.base[:3, 3:]
+    reach += slides.sum()
     for group in scenario.cell:
-        away = np.min(approach(group.shapes, arm.base[:3, 3:], np.zeros((3, 1))).distance, axis=0)[0]
+        away = np.min(approach(group.shapes, origin, 0 * origin).distance, axis=0)[0]
         travel = np.linalg.norm(group.shapes.velocity, axis=1) * np.minimum(group.until, scenario.duration)
         gaps |= dict(zip(group.names, away - travel, strict=True))
     if far := [name for name, gap in gaps.items() if abs(gap) > _FAR * reach]:

@@ -10,7 +10,7 @@ from mfcbf_jax.certify.confidence import percent, validation
 from mfcbf_jax.errors import NoCertificateError
 from mfcbf_jax.safety.compiled_guard import by_velocity, covered, guard_model
 from mfcbf_jax.safety.model import Model
-from mfcbf_jax.trials.hazards import SHAPES, Pace, draw_hazard
+from mfcbf_jax.trials.hazards import SHAPES, Hazard, Pace, draw_hazard
 from mfcbf_jax.trials.protection import Course, Race, pace_of
 from mfcbf_jax.trials.rehearsal import Plan, first_that_fits, simulated_only
 
@@ -40,7 +40,10 @@ def rehearse_guard(
 ) -> GuardTrials:
     """`has_room` says whether the robot can go straight to a point, from its start."""
     pace, random = guard_pace(certificate, model), np.random.default_rng([plan.seed, 3])
-    fits = has_room and (lambda hazard: has_room(pace.size * hazard.axes[0]))
+
+    def fits(hazard: Hazard) -> bool:
+        return has_room is None or has_room(pace.size * np.asarray(hazard.axes[0]))
+
     hazards = [first_that_fits(lambda: draw_hazard(random, pace), fits) for _ in range(plan.trials)]
     return GuardTrials(race(model, hazards, pace.seconds), model.hold, pace.seconds)
 

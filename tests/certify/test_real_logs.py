@@ -1,5 +1,6 @@
 """`mfcbf learn` on logs that other people recorded."""
 
+import numpy as np
 import pytest
 
 from mfcbf_jax import load_certificate
@@ -60,3 +61,24 @@ def test_frozen_feedback_and_the_cut_that_it_suggests(learn):
 def test_logs_that_show_no_rate(learn, name, cause):
     code, text, _ = learn(name)
     assert code == 3 and cause in text and "mfcbf collect" in text
+
+
+def test_a_turtlebot_whose_odometry_ripples(learn):
+    _, _, certificate = learn("turtlebot3", "topics.command=/cmd_vel", "topics.velocity=/odom", "joints=[0]")
+    assert 0.5 < certificate.alpha <= 1.5 and certificate.data.unit == "m/s" and certificate.response
+
+
+def test_a_lerobot_data_set_is_positions_in_a_unit_that_is_asked_for(learn):
+    code, text, _ = learn("so101_lerobot")
+    assert code == 2 and "units.position=" in text
+    code, text, _ = learn(
+        "so101_lerobot",
+        "columns.command=action",
+        "columns.velocity=observation.state",
+        "units.velocity=deg/s",
+    )
+    assert code in (2, 3) and "command=position" in text
+    _, text, certificate = learn("so101_lerobot", "units.position=deg")
+    assert (certificate.data.command, certificate.joints) == ("position", (0, 1, 2, 3, 4))
+    assert "gripper" in text and "4 trials" in text
+    assert certificate.alpha < 1 / (np.e * 4 / 30)  # what a pure delay of four frames allows

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from mfcbf_jax.certify.pipeline import Settings
+from mfcbf_jax.certify.pipeline import Settings, learn_certificate
 from mfcbf_jax.errors import InputError, NoCertificateError
+from mfcbf_jax.logs import read_log
 
 
 def noise(log, size):
@@ -35,12 +36,8 @@ SPOILED = {
         lambda g: (g.command, g.velocity + 0.02 * np.exp(5 * since_step(g)) * np.sin(60 * since_step(g))),
     ],
     "swapped": [lambda g: (g.velocity, g.command)],
-    "never settles": [
-        lambda g: (g.command, 0.7 * g.velocity),
-        lambda g: (g.command, g.velocity + 0.3),
-        lambda g: (g.command, g.velocity + 0.3 * np.sin(40 * g.time)[:, None]),
-        lambda g: (g.command, g.velocity.clip(-0.5, 0.5) + noise(g, 0.002)),
-    ],
+    "settles at 0.7": [lambda g: (g.command, 0.7 * g.velocity)],
+    "an offset of 0.3": [lambda g: (g.command, g.velocity + 0.3)],
     "unit and sign": [lambda g: (g.command, -g.velocity), lambda g: (g.command, 57.3 * g.velocity)],
 }
 
@@ -111,3 +108,31 @@ def test_each_weakness_of_a_log_has_its_warning(lag_log, robust, continuous):
 def test_bad_settings_are_named(bad):
     with pytest.raises(InputError, match=next(iter(bad))):
         Settings(**bad)
+
+
+@pytest.mark.parametrize("one_run", [False, True])
+def test_ripple_is_judged_by_travel_and_earns_no_higher_alpha(lag_log, robust, continuous, one_run):
+    log = lag_log(trials=12, hold=0.6)
+    rippling = replace(log, velocity=log.velocity + 0.3 * np.sin(40 * log.time)[:, None])
+    certificate = robust(continuous(rippling) if one_run else rippling)
+    # A lag of rate 20 allows α = 5, and the ripple moves the robot by 0.3/40 either way.
+    assert certificate.data.by_travel and 2.5 < certificate.alpha < 5.5 and certificate.margin > 0.3 / 40
+
+
+@pytest.mark.parametrize("size", [0, 0.002])
+def test_a_speed_limit_is_named_and_only_slower_speeds_are_covered(lag_log, robust, size):
+    log = lag_log(trials=12, hold=0.6)
+    certificate = robust(replace(log, velocity=log.velocity.clip(-0.5, 0.5) + noise(log, size)))
+    assert np.allclose(certificate.data.speed, 0.5, atol=0.03) and max(certificate.data.speed) <= 0.505
+    assert "limit" in " ".join(certificate.warnings)
+
+
+def test_the_remedy_for_a_command_that_stands_at_the_start_works(lag_log, continuous, mfcbf):
+    log = continuous(lag_log(trials=12, noise=0.002, hold=0.6))
+    log.command[:600], log.velocity[:600] = 0.8, 0
+    table = np.column_stack([log.time, log.command[:, 0], log.velocity[:, 0]])
+    np.savetxt("log.csv", table, delimiter=",", header="time,cmd_vel,actual_vel", comments="")
+    code, text = mfcbf("learn", "log.csv")
+    assert code == 3 and "already standing" in " ".join(text.split())
+    start = next(float(word[6:].rstrip(",")) for word in text.split() if word.startswith("start="))
+    assert 2.5 < learn_certificate(read_log("log.csv", start=start), Settings(learner=None)).alpha < 5.5

@@ -47,6 +47,10 @@ class Choice:
     fraction: Column | None = None  # of a second, beside a clock of whole seconds that has no name
 
 
+class _Unnamed(NotALog):
+    """A way to read the log that fails at its first step, and so says least about it."""
+
+
 @dataclass(frozen=True)
 class _Signal:
     columns: list[Column]
@@ -100,7 +104,7 @@ def _first_that_fits(columns: list[Column], options: Options) -> Choice:
         if measured == "velocity" or options.command or (command.role == sent and command.rank):
             return choice
         errors.insert(0, NotALog(_EITHER.format(summary([j.command for j in choice.joints]))))
-    raise errors[0]
+    raise next((error for error in errors if not isinstance(error, _Unnamed)), errors[0])
 
 
 def _choose(columns: list[Column], options: Options, sent: str, measured: str) -> Choice:
@@ -181,7 +185,7 @@ def _signals(role: str, columns: list[Column], options: Options) -> list[_Signal
     for column in found:
         families.setdefault((column.table, column.meaning.family), []).append(column)
     if not families:
-        raise NotALog(f"No column is named as the {_KINDS[role]}.")
+        raise _Unnamed(f"No column is named as the {_KINDS[role]}.")
     return [_Signal(_in_order(family)) for family in families.values()]
 
 

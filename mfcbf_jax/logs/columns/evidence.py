@@ -2,6 +2,7 @@
 
 import numpy as np
 from jaxtyping import Bool
+from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 
 from mfcbf_jax.logs.columns.choose import Choice
 from mfcbf_jax.logs.columns.clock import as_floats
@@ -11,6 +12,7 @@ from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.trajectories import segment_starts
 
 _ZERO, _STILL = 0.03, 0.005  # of the largest command: a value that counts as zero, and as unchanged
+_EXACT, _JITTER = 5e-4, 8  # of the largest command, and of its jitter: the most that is left at a stop
 _JUMP = 0.1  # of the command's range, in one row
 _REST = 4  # rows
 _ROWS, _COLUMNS = 20_000, 400  # that are searched for a derivative
@@ -22,19 +24,34 @@ _SIZES = (1, 180 / np.pi, np.pi / 180, 1e3, 1e-3, np.pi / 30, 30 / np.pi)  # uni
 def shape_of_positions(log: Log, named: bool) -> str | None:
     """What in the motion is unlike velocities. Those come back to zero, unless they are `named` so."""
     top = np.abs(log.command).max()
-    if top == 0 or (named and not np.ptp(log.command, axis=0).any()):
+    if top == 0 or len(log.time) < _REST or (named and not np.ptp(log.command, axis=0).any()):
         return None
     inside, change = ~segment_starts(log)[1:], np.abs(np.diff(log.command, axis=0)).max(1)
     zero = np.abs(log.command).max(1) <= _ZERO * top
     later = np.maximum.accumulate(np.abs(log.command).max(1) > top / 2)
-    if (zero & later)[-1] or _rests(log, zero & later):
+    if (_stopped(log) & zero & later).any():
         return None
     jumps = (change[inside] > _JUMP * np.ptp(log.command, axis=0).max()).any()
     if not zero.any() and np.abs(log.velocity).max(1).min() > _ZERO * top:
         return "they are never at zero"
     if not jumps and _rests(log, ~zero):
         return "they glide from one level to another, and stay away from zero"
-    return None if named else "they never come to rest at zero, and their names do not say what they are"
+    return (
+        None
+        if named or zero[-1]
+        else "they never come to rest at zero, and their names do not say what they are"
+    )
+
+
+def _stopped(log: Log) -> Bool[np.ndarray, " rows"]:
+    """Where the command has been zero for a while, but for its own jitter.
+
+    A position is only ever near zero.
+    """
+    rows, size = max(_REST, round(0.1 / log.period)), np.abs(log.command).max(1)
+    bends = np.pad(np.abs(np.diff(log.command, 2, axis=0)).max(1), 1, "edge")
+    allowed = _EXACT * size.max() + _JITTER * minimum_filter1d(uniform_filter1d(bends, _REST), rows)
+    return (maximum_filter1d(size, rows) <= allowed) | (size == 0) & (np.arange(len(size)) == len(size) - 1)
 
 
 def _rests(log: Log, where: Bool[np.ndarray, " rows"]) -> bool:

@@ -99,8 +99,11 @@ def joint_units(joint: Joint, choice: Choice, options: Options, notes: Notes) ->
 
 def _position_unit(column: Column, joint: Joint, choice: Choice, given: str | tuple | None) -> Unit:
     told = column.meaning
-    if told.role in ("command", "velocity") and told.rank:
-        raise InputError(f"By its name {column.label} is a velocity, and a position is needed here.")
+    if told.role in ("command", "velocity") and told.rank and not given:
+        raise InputError(
+            f"By its name {column.label} is a velocity. If it is a position, give its unit with "
+            "units.position=."
+        )
     if isinstance(given, tuple):
         if len(given) not in (1, len(choice.joints)):
             raise InputError(f"units.position must be one number or {len(choice.joints)}, not {len(given)}.")

@@ -83,7 +83,7 @@ def open_hdf5(path: Path) -> list[list[Table]]:
             timed = {key for key, x in arrays.items() if _rows_first(x, arrays)}
             name = f"{path.name}, {title}" if title else path.name
             tables = array_tables(name, {k: arrays[k] for k in timed} or arrays, transpose=not timed)
-            joints = {"action": _ALOHA} if np.shape(arrays.get("observations.qpos"))[1:] == (14,) else {}
+            joints = {"action": _ALOHA} if np.shape(arrays.get("observations.qpos", 0))[1:] == (14,) else {}
             opened.append(
                 [_with_roles(replace(t, rate=rate), joints, "JOINT_VELOCITY" in described) for t in tables]
             )

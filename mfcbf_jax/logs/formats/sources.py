@@ -137,7 +137,7 @@ def _format(path: Path) -> str:
     with path.open("rb") as file:
         magic = file.read(16)
     for sign, (kind, how) in _FOREIGN.items():
-        if magic.startswith(sign) if isinstance(sign, bytes) else sign in path.name.lower():
+        if magic.startswith(sign) if isinstance(sign, bytes) else str(sign) in path.name.lower():
             raise NotALog(f"{path.name} is {kind}, which is not read. To convert it, {how}.")
     if magic.startswith((_HDF5, b"MATLAB 7.3")):
         return "hdf5"
