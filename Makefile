@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 install = $(BIN)/uv pip install --python $(BIN)/python --compile-bytecode -c constraints.txt -e '$(1)' \
 	|| $(BIN)/pip install -c constraints.txt -e '$(1)'
 
-.PHONY: demo test lint wheel
+.PHONY: demo test lint docs wheel
 
 demo: $(VENV)/.core
 	$(BIN)/mfcbf demo
@@ -18,6 +18,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy mfcbf_jax experiments
+
+docs: $(VENV)/.dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 wheel: $(VENV)/.dev
 	UV=$(abspath $(BIN)/uv) PYTHON=$(PYTHON) bash .ci/check-wheel

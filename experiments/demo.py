@@ -5,6 +5,7 @@ and `simulate` drives past an obstacle behind the guard.
 
   mfcbf demo
   mfcbf demo robot=ringing trials=100
+  mfcbf demo robot=gentle movie=true
 
 Writes log.csv, certificate.json, report.html, result.json and run.png. Open report.html first.
 """
@@ -18,14 +19,17 @@ from mfcbf_jax.errors import InputError
 from mfcbf_jax.experiments import collect, learn, simulate
 from mfcbf_jax.experiments.cli import console
 from mfcbf_jax.experiments.cli.arguments import composed
+from mfcbf_jax.experiments.cli.connect import switch
+from mfcbf_jax.experiments.cli.movie import make_movie
 from mfcbf_jax.experiments.cli.robots import simulated_loop
 
-OUTPUTS = (*collect.OUTPUTS, *learn.OUTPUTS, *simulate.OUTPUTS)
+OUTPUTS = (*collect.OUTPUTS, *learn.OUTPUTS, *simulate.OUTPUTS, "movie.gif")
 
 
 def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     if files:
         raise InputError("demo takes no files. For a log of your own: mfcbf learn FILE")
+    movie = switch(cfg, "movie")
     simulated_loop(cfg.robot)  # refuses a real robot before anything is recorded
 
     def stage(command: str, title: str) -> DictConfig:
@@ -40,6 +44,9 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     run = simulate.main(
         stage("simulate", "3. Pass an obstacle behind the guard"), [out / "certificate.json"], out
     )
+    if movie:
+        with console.progress("Drawing movie.gif"):
+            make_movie(out / "movie.gif", cfg.robot, cfg.seed)
     console.say(
         f"\nOpen {out / 'report.html'}. For a bound on crossing: mfcbf rehearse {out / 'certificate.json'} "
         f"robot={cfg.robot.name}",

@@ -1,10 +1,11 @@
 """usage: mfcbf learn LOG... [key=value ...]
 
-Turn a log of commanded and measured velocities into a certificate: α, a margin and the evidence.
+Turn a log of commands and measured motion into a certificate: the response, α, a margin and the evidence.
 Several files, or a folder, make one data set.
 
   mfcbf learn log.csv
   mfcbf learn log.csv joints=[3,5] latency=0.008
+  mfcbf learn servo.csv command=position
   mfcbf learn raw.txt columns.time=0 columns.command=1:7 columns.velocity=8:14
   mfcbf learn target.csv actual.csv join=true columns.time=0 columns.command=1:7 columns.velocity=8:14
 

@@ -1,5 +1,6 @@
 import os
 import sys
+import sysconfig
 from dataclasses import replace
 from pathlib import Path
 
@@ -25,6 +26,15 @@ def real_logs():
     if not os.environ.get("MFCBF_REAL_LOGS"):
         pytest.skip("MFCBF_REAL_LOGS does not name the folder of third-party logs")
     return (Path(__file__).parents[1] / os.environ["MFCBF_REAL_LOGS"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def robots():
+    """The folder of published arms that the example-robot-data package installs."""
+    folder = Path(sysconfig.get_path("purelib"), "cmeel.prefix/share/example-robot-data/robots")
+    if not folder.is_dir():
+        pytest.skip("example-robot-data is not installed")
+    return folder
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import re
 import shlex
 import shutil
 from pathlib import Path
+from pkgutil import resolve_name
 
 import pytest
 
@@ -31,7 +32,7 @@ def twin(tmp_path_factory):
     return out
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
+@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python") and name != "tutorial.md"])
 def test_python_snippets_run(name, twin, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(twin, tmp_path / "page"))
     names = {}
@@ -67,3 +68,28 @@ def test_links_lead_somewhere(name):
 def test_the_reference_lists_every_public_name():
     page = PAGES["api.md"].read_text("utf-8")
     assert [name for name in mf.__all__ if f"`{name}" not in page] == []
+
+
+def test_the_reference_and_the_papers_page_name_real_functions():
+    listed = re.findall(r"^::: (.*)", PAGES["reference.md"].read_text("utf-8"), re.MULTILINE)
+    assert {part for name in listed for part in name.split(".")[-2:]} >= set(mf.__all__)
+    named = re.findall(r"`(\w+\.\w+\.\w+)`", PAGES["paper.md"].read_text("utf-8"))
+    assert len(named) > 15 and all(callable(resolve_name(f"mfcbf_jax.{name}")) for name in named)
+
+
+def test_the_tutorial_and_the_readme_do_what_they_say(mfcbf):
+    script, said = "".join(blocks("tutorial.md", "sh")), []
+    name, text = re.search(r"cat > (\S+) <<'END'\n((?s:.*?))END", script).groups()
+    Path(name).write_text(text)
+    for line in re.findall(r"^mfcbf (.*)", script, re.MULTILINE):
+        code, text = mfcbf(*shlex.split(line))
+        assert code == 0, text
+        said.append(text)
+    assert "Crossed" in said[2] and "Stayed clear" in said[3] and Path("grid/sweep.png").exists()
+    names = {}
+    exec(blocks("tutorial.md", "python")[0], names)
+    assert 0 < names["info"].h_min < 0.01 and names["info"].status == mf.Status.FILTERED
+
+    shutil.copy("steps/log.csv", "log.csv"), shutil.rmtree("learned")
+    (line,) = re.findall(r"^mfcbf (.*)", "".join(blocks("README.md", "sh")), re.MULTILINE)
+    assert mfcbf(*shlex.split(line, comments=True))[0] == 0 and Path("learned/report.html").exists()

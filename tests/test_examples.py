@@ -25,3 +25,10 @@ def test_gradient_descent_through_the_filter_finds_the_best_gain():
     names = run("tune_gain.py")
     scanned = min(float(names["mean_cost"](np.float32(x))[0]) for x in np.linspace(-2, 2, 30))
     assert names["costs"][-1] < min(1.01 * scanned, 0.9 * names["costs"][0])
+
+
+def test_the_sweep_rests_at_each_margin_until_alpha_is_too_high():
+    names = run("sweep_alpha.py")
+    table, margins = np.array(names["table"]), np.outer(1 / names["alphas"], names["epsilons"])
+    np.testing.assert_allclose(table[:3], margins[:3], atol=1e-3)  # up to 1/(4·lag), nothing overshoots
+    assert (table[-1] < -0.05).all()

@@ -1,53 +1,56 @@
-"""One filter call for a whole UR5e with a tool, NumPy in to NumPy out, as the obstacles grow in number."""
+"""One filter call for a whole arm, NumPy in to NumPy out, as the obstacles grow in number."""
 
+import sysconfig
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from omegaconf import DictConfig
 
+from mfcbf_jax.arms.arm import Arm
 from mfcbf_jax.arms.clearance import arm_clearance
 from mfcbf_jax.arms.models import ur_arm
 from mfcbf_jax.arms.shapes import box, capsule, plane
+from mfcbf_jax.arms.urdf_file import urdf_arm
 from mfcbf_jax.experiments.benchmarks.timing import Timing, interleave
 from mfcbf_jax.safety import Status, joint_limits, make_filter, sphere
 
 COUNTS, ALPHA, MARGIN, MAX_SPEED, TICK = (50, 150, 500), 2.0, 0.02, 1.0, 0.002
 HOME = np.radians([0, -90, 90, -90, -90, 0])
+_PANDA = "cmeel.prefix/share/example-robot-data/robots/panda_description/urdf/panda.urdf"
+_PANDA_HOME = np.radians([0, -45, 0, -135, 0, 90, 45])
 
 
 def measure(cfg: DictConfig) -> list[Timing]:
     rng = np.random.default_rng(cfg.seed)
-    contenders, notes = {}, {}
-    for count in COUNTS:
-        contenders[f"{count} obstacles"], notes[f"{count} obstacles"] = _contender(rng, count, cfg.calls)
-    name = f"{COUNTS[0]}, passed at each call"
-    contenders[name], notes[name] = _contender(rng, COUNTS[0], cfg.calls, passed=True)
+    ur5e = ur_arm("ur5e").with_capsule("tool", (0, 0, 0.04), (0, 0, 0.15), 0.04)
+    made = {f"{count} obstacles": _contender(rng, ur5e, HOME, count, cfg.calls) for count in COUNTS}
+    made[f"{COUNTS[0]}, passed at each call"] = _contender(rng, ur5e, HOME, COUNTS[0], cfg.calls, passed=True)
+    panda, name = Path(sysconfig.get_path("purelib"), _PANDA), f"a Panda from its URDF, {COUNTS[0]} obstacles"
+    missing = [Timing("whole UR5e", name, np.empty(0), "skipped: example-robot-data is not installed")]
+    if panda.is_file():
+        made[name], missing = _contender(rng, urdf_arm(panda), _PANDA_HOME, COUNTS[0], cfg.calls), []
     return [
-        row._replace(note=f"{notes[row.contender]}; {np.median(row.seconds) / TICK:.1%} of a 2 ms tick")
-        for row in interleave("whole UR5e", contenders, cfg.calls)
-    ]
+        row._replace(note=f"{made[row.contender][1]}; {np.median(row.seconds) / TICK:.1%} of a 2 ms tick")
+        for row in interleave("whole UR5e", {name: call for name, (call, _) in made.items()}, cfg.calls)
+    ] + missing
 
 
 def _contender(
-    rng: np.random.Generator, count: int, calls: int, passed: bool = False
+    rng: np.random.Generator, arm: Arm, q: np.ndarray, count: int, calls: int, passed: bool = False
 ) -> tuple[Callable[[int], Any], str]:
-    arm = ur_arm("ur5e").with_capsule("tool", (0, 0, 0.04), (0, 0, 0.15), 0.04)
-    clearance = arm_clearance(arm, random_cell(rng, count))
-    barriers = [clearance, joint_limits(arm.lower, arm.upper)]
+    barriers = [arm_clearance(arm, random_cell(rng, count)), joint_limits(arm.lower, arm.upper)]
     safe = make_filter(barriers, ALPHA, MARGIN, MAX_SPEED)
     # Jogging through the filter itself gives the poses that a real run meets: most of them at an obstacle.
-    inputs, q, filtered = [], HOME, 0
+    inputs, filtered = [], 0
     for index in range(calls):
         if index % 100 == 0:
-            u_desired = rng.uniform(-MAX_SPEED, MAX_SPEED, 6)
+            u_desired = rng.uniform(-MAX_SPEED, MAX_SPEED, arm.joints)
         inputs.append((q, u_desired, barriers if passed else None))
         u, info = safe(q, u_desired)
         q, filtered = q + 0.02 * u, filtered + (info.status != Status.PASSED)
-    rows = len(clearance.row_names([[""] * len(shape.velocity) for shape in clearance.obstacles])) + 12
-    return lambda index: safe(
-        *inputs[index]
-    ), f"{rows:,} rows, changes {filtered / calls:.0%} of the commands"
+    return lambda index: safe(*inputs[index]), f"changes {filtered / calls:.0%} of the commands"
 
 
 def random_cell(rng: np.random.Generator, count: int) -> list[Any]:

@@ -47,7 +47,8 @@ def read_log(
         sheet: of a workbook; by default each that holds a log.
         join: lay the files side by side and number their columns on.
         joints: only these, by number or name.
-        start, end: the part to use, in seconds from the first row, with several files laid end to end.
+        start: leave out what comes before, in seconds from the first row, with several files laid end to end.
+        end: leave out what comes after.
         rate_hz: the rate of evenly sampled rows, in place of a time column.
         command_offset: seconds to add to the command's clock.
         max_gap: the longest pause, in seconds, that does not start a new stretch.

@@ -68,11 +68,32 @@ def animate_scene(path: Path, scenario: Scenario, time: np.ndarray, q: np.ndarra
             writer.grab_frame()
 
 
-def _panels(figure: Any, bounds: Points, **grid: float) -> Any:
-    return figure.subplots(1, 3, width_ratios=np.ptp(bounds, axis=0)[[0, 0, 1]], gridspec_kw=grid)
+def animate_side_by_side(path: Path, scenario: Scenario, runs: Mapping[str, Any], title: str) -> None:
+    """A small GIF of rollouts of one scenario, seen from −y."""
+    time = next(iter(runs.values())).time
+    ticks = np.linspace(0, len(time) - 1, _FRAMES, dtype=int)
+    bounds = _bounds(scenario, [(time[k], run.q[k]) for run in runs.values() for k in ticks])
+    figure = Figure(figsize=(4 * len(runs), 3.9))
+    panels = figure.subplots(1, len(runs), gridspec_kw={"left": 0.01, "right": 0.99, "wspace": 0.03})
+    figure.text(0.5, 0.015, title, ha="center", size=9, color=GREY, parse_math=False)
+    writer = PillowWriter(fps=round(_FRAMES / scenario.duration))
+    with atomic_path(path) as scratch, writer.saving(figure, str(scratch), dpi=80):
+        for k in ticks:
+            for axes, (name, run) in zip(panels, runs.items(), strict=True):
+                _draw({"from −y": axes}, scenario, time[k], run.q[k], bounds)
+                least = 1000 * float(run.aux.h_min[: k + 1].min())
+                verdict = "Went {:.0f} mm in" if least < 0 else "Least clearance: {:.0f} mm"
+                axes.set(xticks=[], yticks=[], title=name, ylabel="")
+                axes.set_xlabel(verdict.format(abs(least)), color=RED if least < 0 else "black")
+            writer.grab_frame()
 
 
-def _draw(views: Any, scenario: Scenario, time: float, q: np.ndarray, bounds: Points) -> str:
+def _panels(figure: Any, bounds: Points, **grid: float) -> dict[str, Axes]:
+    row = figure.subplots(1, 3, width_ratios=np.ptp(bounds, axis=0)[[0, 0, 1]], gridspec_kw=grid)
+    return dict(zip(_VIEWS, row, strict=True))
+
+
+def _draw(views: Mapping[str, Axes], scenario: Scenario, time: float, q: np.ndarray, bounds: Points) -> str:
     """Returns a caption."""
     gaps = sorted(_gaps(scenario, time, q))
     touching = [(part, name) for gap, part, name in gaps if gap < 0]
@@ -88,7 +109,8 @@ def _draw(views: Any, scenario: Scenario, time: float, q: np.ndarray, bounds: Po
     frames = scenario.arm.frames(q)
     surfaces = (placed(np.reshape(points, (-1, 3)), frames[link]) for link, points in scenario.arm.surfaces)
     true = np.vstack([np.zeros((0, 3)), *surfaces])
-    for axes, (title, (directions, across, up)) in zip(views, _VIEWS.items(), strict=True):
+    for title, axes in views.items():
+        directions, across, up = _VIEWS[title]
         view = np.array(directions, float).T
         for artist in [*axes.patches, *axes.lines, *axes.texts]:
             artist.remove()

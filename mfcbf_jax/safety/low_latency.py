@@ -102,7 +102,24 @@ def compile_for_latency(
                 jax.jit(of_words).lower(words, *fixed).compile()
             )  # A fault in `function` is raised here.
             warnings.warn(f"The filter is compiled without its tuning, and is slower: {reason}", stacklevel=2)
-    return partial(compiled, words, *fixed)
+    return _shielded(partial(compiled, words, *fixed))
+
+
+def _shielded(kernel: Callable[[], Array]) -> Callable[[], Array]:
+    """Switching JAX's settings takes as long as the filter, so it waits until the user's interfere."""
+    interfered = False
+
+    def call() -> Array:
+        nonlocal interfered
+        if not interfered:
+            try:
+                return kernel()
+            except Exception:  # A fault that is not the settings' is raised again below.
+                interfered = True
+        with own_settings():
+            return kernel()
+
+    return call
 
 
 def is_plain_arithmetic(function: Callable[..., Any], *arguments: Any) -> bool:

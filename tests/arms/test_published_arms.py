@@ -153,5 +153,5 @@ def test_no_collision_is_missed_and_few_free_poses_are_blocked(name):
 def test_an_arm_at_home_stays_still_on_a_zero_command(name):
     arm, home = load(name), np.array(ARMS[name][1], float)
     with jax.enable_x64(True):
-        u, info = jax.jit(mf.filter_command)(mf.arm_clearance(arm), home, 0 * home, 2.0, 0.02)
+        u, info = jax.device_get(jax.jit(mf.filter_command)(mf.arm_clearance(arm), home, 0 * home, 2.0, 0.02))
     assert info.status == mf.Status.PASSED and info.h_min > 0 and not u.any()

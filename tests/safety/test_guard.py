@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import mfcbf_jax as mf
+from mfcbf_jax.safety.fences import Paths
 
 ROBOTS = ("lag", "twin", "delayed", "uneven", "ringing", "gentle")
 NORMAL, ALONG = np.array([0.8, 0.6]), np.array([-0.6, 0.8])
@@ -80,6 +81,41 @@ def test_no_bent_or_warped_boundary_is_crossed(name, certified, drive):
         assert h.min() > 0 and run.status.max() == mf.Status.FILTERED, kind
         if wanted is circling:
             assert np.linalg.norm(run.u[500:], axis=1).mean() > 0.5
+
+
+@pytest.mark.parametrize(
+    ("warp", "share"), [(lambda d: jnp.tanh(20 * d), 0.9), (lambda d: jnp.minimum(d, 0.03), 0.3)]
+)
+def test_a_post_inside_a_wide_error_box_is_seen_though_h_is_nearly_flat(warp, share):
+    """Where h is cut off, sixteen probes see a disc of 0.035 each: 38% of the box."""
+    post = mf.custom_barrier(lambda q, center: warp(jnp.linalg.norm(q - center) - 0.005), np.zeros(2))
+    box = Paths(np.zeros((2, 4)), np.full((2, 4), 0.2), np.zeros(4))
+    with jax.enable_x64(True):
+        lowest = jax.jit(lambda q: post.fence(q, q, 1.0).along(box)[0].min())
+        starts = np.random.default_rng(0).uniform(0.1, 0.15, (20, 2)) * [1, -1]
+        assert np.mean([lowest(q) < 0 for q in starts]) > share and lowest(np.array([0.9, 0.0])) > 0
+
+
+def test_a_tool_keeps_its_line_at_a_joint_limit(certified, drive):
+    """A planar arm of two unit links."""
+    arm, start = mf.dh_arm([0, 0], [1, 1], [0, 0], radius=None), np.array([0.3, 1.0])
+    guard = mf.make_guard(certified("lag"), walls(1.3, normal=[0, 1], other_distance=9), steer=False)
+    run = drive(guard, "lag", lambda t, q: np.linalg.solve(mf.jacobian(arm, q)[:2], [-0.2, 0]), 4, start)
+    tool = np.array([arm.flange_pose(q)[:2, 3] for q in run.q[::20]])
+    assert 1.29 < run.q[-1, 1] < 1.3 and np.ptp(tool[:, 1]) < np.radians(1) * np.ptp(tool[:, 0])
+
+
+def test_the_users_jax_settings_do_not_reach_a_tick(certified):
+    def ticks():
+        guard, safe = (
+            mf.make_guard(certified("lag"), walls(0.01)),
+            mf.make_filter(walls(0.01), 2.0, max_speed=1),
+        )
+        return [np.append(guard([0, 0], NORMAL)[0], safe([0, 0], NORMAL)[0]) for _ in range(10)]
+
+    plain, mesh = ticks(), jax.make_mesh((1,), ("x",))
+    with jax.disable_jit(), jax.debug_nans(True), jax.numpy_rank_promotion("raise"), jax.set_mesh(mesh):
+        np.testing.assert_array_equal(ticks(), plain)
 
 
 def test_a_lipschitz_constant_finds_what_has_no_slope(certified, drive):
