@@ -5,12 +5,15 @@ BIN := $(VENV)/bin
 install = $(BIN)/uv pip install --python $(BIN)/python --compile-bytecode -c constraints.txt -e '$(1)' \
 	|| $(BIN)/pip install -c constraints.txt -e '$(1)'
 
-.PHONY: demo test lint docs wheel
+.PHONY: demo test test-all lint docs wheel
 
 demo: $(VENV)/.core
 	$(BIN)/mfcbf demo
 
 test: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist loadfile -m 'not slow'
+
+test-all: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.dev

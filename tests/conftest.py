@@ -21,6 +21,20 @@ def _private_cache(tmp_path_factory):
         yield
 
 
+@pytest.fixture
+def quick_compile():
+    """For a test that compiles much and runs little. No later test gets its unoptimised guards."""
+    import jax
+
+    from mfcbf_jax.safety import low_latency
+
+    kept = dict(low_latency._COMPILED)
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+    low_latency._COMPILED.clear(), low_latency._COMPILED.update(kept)
+
+
 @pytest.fixture(scope="session")
 def real_logs():
     if not os.environ.get("MFCBF_REAL_LOGS"):

@@ -64,7 +64,7 @@ def main(model: str, path: Path) -> None:
         held = np.flatnonzero((low <= along) & (along < high))
         points = Solid(upper.triangles[held]).points(SPACING)
         above_table = placed(points, arm.frames(HOME)[2])[:, 2].min()
-        members.append(Member(name, 2, upper, [], pack(upper, min(TOLERANCE, above_table / 2), held)))
+        members.append(Member(name, 2, upper, [], pack(upper, min(TOLERANCE, above_table / 3), held)))
         if not may_meet(arm, 2, points, np.zeros(len(points), int), 0, base, 40_000_000).any():
             joined[frozenset(("base", name))] = "they cannot meet"
     names = ("forearm", "wrist 1", "wrist 2", "wrist 3")

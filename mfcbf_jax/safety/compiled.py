@@ -27,7 +27,8 @@ from mfcbf_jax.safety.low_latency import aligned_zeros, compile_for_latency
 from mfcbf_jax.safety.packing import packer
 
 _STATUSES = {float(status): status for status in Status}
-_INFEASIBLE = Status.INFEASIBLE
+_INFEASIBLE = float(Status.INFEASIBLE)
+_info: Any = partial(tuple.__new__, FilterInfo)  # skips the constructor, which is Python
 
 
 class SafetyFilter:
@@ -64,17 +65,16 @@ class SafetyFilter:
             self._meet_new_shape(q.shape, u_desired.shape)
         leaves = None if barriers is None else leaves_like(barriers, self._structure, self._shapes)
         with self._lock:
-            self._q[:], self._u_desired[:] = q, u_desired
+            self._q[...], self._u_desired[...] = q, u_desired
             if leaves or self._replaced:
                 self._replaced = True  # first, in case the copy is interrupted
                 np.concatenate(leaves or [self._numbers], out=self._barrier_numbers)
                 self._replaced = bool(leaves)
             for kernel in self._kernels:
-                result = np.array(kernel())
-                status = _STATUSES[result.item(-1)]
-                if status < _INFEASIBLE:
+                result = kernel()
+                if (status := result.item(-1)) < _INFEASIBLE:
                     break
-        return result[:-2], FilterInfo(result.item(-2), status)
+        return result[:-2].copy(), _info((result.item(-2), _STATUSES[status]))
 
     def _meet_new_shape(self, q: tuple[int, ...], u_desired: tuple[int, ...]) -> None:
         if self._shape is not None or q != u_desired or len(q) != 1 or q == (0,):
@@ -99,7 +99,7 @@ class SafetyFilter:
         for barrier in self._custom:
             barrier.check_indices(joints)
         for kernel in kernels:
-            np.array(kernel())
+            kernel()
         with self._lock:
             self._q, self._u_desired, self._barrier_numbers = np.split(packed, [joints, 2 * joints])
             self._kernels, self._replaced, self._shape = kernels, True, (joints,)

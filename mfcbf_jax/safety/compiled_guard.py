@@ -128,7 +128,7 @@ class Guard:
                 self._replaced = True  # first, in case the copy is interrupted
                 np.concatenate(leaves or [self._own], out=self._numbers)
                 self._replaced = bool(leaves)
-            result, n = np.asarray(self._kernel()), len(q)
+            result, n = self._kernel(), len(q)
             self._state[:] = result[n + 4 :]
         h_min, status, share, unannounced = result[n : n + 4].tolist()
         if unannounced and not self._warned:

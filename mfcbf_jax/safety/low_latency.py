@@ -65,10 +65,10 @@ def compile_for_latency(
     one_kernel: bool,
     fixed: Any = (),
     key: Hashable = None,
-) -> Callable[[], Array]:
+) -> Callable[[], np.ndarray]:
     """`function` of whatever `numbers`, from `aligned_zeros`, holds at each call, and of the `fixed` arrays.
 
-    Leave `numbers` alone until the result has been read.
+    The result is a vector of doubles that cannot be written to.
     `one_kernel` makes it a single native routine; it must then use no library call or sort.
     Functions with the same `key` share their compiled code.
     """
@@ -78,6 +78,7 @@ def compile_for_latency(
     def of_words(words: Array, *fixed: Array) -> Array:
         return function(jax.lax.bitcast_convert_type(words.reshape(-1, 2), jnp.float64), *fixed)
 
+    read: Callable[..., np.ndarray] = np.frombuffer  # microseconds quicker than np.asarray
     with own_settings():
         try:
             here = _calling_thread()
@@ -98,26 +99,25 @@ def compile_for_latency(
             if view.unsafe_buffer_pointer() == words.ctypes.data:
                 words = view
         except Exception as reason:
-            compiled = (
-                jax.jit(of_words).lower(words, *fixed).compile()
-            )  # A fault in `function` is raised here.
+            # A fault in `function` is raised here.
+            compiled, read = jax.jit(of_words).lower(words, *fixed).compile(), np.asarray
             warnings.warn(f"The filter is compiled without its tuning, and is slower: {reason}", stacklevel=2)
-    return _shielded(partial(compiled, words, *fixed))
+    return _shielded(partial(compiled, words, *fixed), read)
 
 
-def _shielded(kernel: Callable[[], Array]) -> Callable[[], Array]:
+def _shielded(kernel: Callable[[], Array], read: Callable[..., np.ndarray]) -> Callable[[], np.ndarray]:
     """Switching JAX's settings takes as long as the filter, so it waits until the user's interfere."""
     interfered = False
 
-    def call() -> Array:
+    def call() -> np.ndarray:
         nonlocal interfered
         if not interfered:
             try:
-                return kernel()
+                return read(kernel())
             except Exception:  # A fault that is not the settings' is raised again below.
                 interfered = True
         with own_settings():
-            return kernel()
+            return read(kernel())
 
     return call
 

@@ -11,7 +11,7 @@ from mfcbf_jax.safety.model import Model
 from mfcbf_jax.safety.response import error_bounds
 
 # Seconds after which each prediction starts again. They share no rhythm, so one is always under way.
-_LIFETIMES = np.array([0.07, 0.17, 0.29, np.inf])
+_LIFETIMES = (0.07, 0.17, 0.29, np.inf)
 
 
 class Predictions(NamedTuple):
@@ -50,7 +50,7 @@ def track(
     error = q[:, None] - earlier.start - travels[0]
     share = jnp.abs(error) / (jnp.where(error > 0, above, below) + excused + slack)
     known = (age < 2 * model.horizon) & ~jnp.isnan(error)
-    over = age >= jnp.minimum(_LIFETIMES, model.horizon)
+    over = age >= jnp.minimum(jnp.array(_LIFETIMES), model.horizon)
     fresh = Predictions(0 * seconds, q[:, None], faded[:2, :, None], 0 * seconds, 0 * seconds)
     older = earlier._replace(age=age, travels=travels, excused=excused)
     following = Predictions(*(jnp.where(over, new, old) for new, old in zip(fresh, older, strict=True)))

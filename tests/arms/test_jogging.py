@@ -13,6 +13,7 @@ from mfcbf_jax.trials.stress import judge_in_cells
 
 
 @pytest.mark.parametrize("settings", [{"lag": 0.05}, cells.LOOPS["ringing"]])
+@pytest.mark.slow
 def test_jogging_behind_the_guard_comes_close_and_touches_nothing(settings):
     loop = make_loop(6, **settings)
     certificate = mf.learn_certificate(record_steps(loop, jax.random.key(0), 30), mf.Settings(learner=None))

@@ -119,6 +119,7 @@ def load(name):
 
 
 @pytest.mark.parametrize("name", ARMS)
+@pytest.mark.usefixtures("quick_compile")
 def test_no_collision_is_missed_and_few_free_poses_are_blocked(name):
     arm, random = load(name), np.random.default_rng(1)
     oracle, limits = Oracle(ROBOTS / ARMS[name][0], arm.joints), np.array([arm.lower, arm.upper])
@@ -150,6 +151,7 @@ def test_no_collision_is_missed_and_few_free_poses_are_blocked(name):
 
 
 @pytest.mark.parametrize("name", ARMS)
+@pytest.mark.usefixtures("quick_compile")
 def test_an_arm_at_home_stays_still_on_a_zero_command(name):
     arm, home = load(name), np.array(ARMS[name][1], float)
     with jax.enable_x64(True):

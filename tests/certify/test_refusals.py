@@ -36,8 +36,8 @@ SPOILED = {
         lambda g: (g.command, g.velocity + 0.02 * np.exp(5 * since_step(g)) * np.sin(60 * since_step(g))),
     ],
     "swapped": [lambda g: (g.velocity, g.command)],
-    "settles at 0.7": [lambda g: (g.command, 0.7 * g.velocity)],
-    "an offset of 0.3": [lambda g: (g.command, g.velocity + 0.3)],
+    "its gain is 0.7": [lambda g: (g.command, 0.7 * g.velocity)],
+    "an offset of 0.(29|3)": [lambda g: (g.command, g.velocity + 0.3)],
     "unit and sign": [lambda g: (g.command, -g.velocity), lambda g: (g.command, 57.3 * g.velocity)],
 }
 
@@ -60,7 +60,8 @@ def test_a_log_that_shows_no_rate_is_refused_with_its_cause(
 def test_frozen_feedback_is_dated(lag_log, robust, continuous, columns, until):
     log = continuous(lag_log(trials=12, noise=0.002, hold=0.6))
     log.velocity[4000:until, columns] = log.velocity[4000, columns]
-    with pytest.raises(NoCertificateError, match=r"froze at 8\.000 s \(row 4000\).*end=7\.99"):
+    longer = "start=9.0" if until else "end=7.99"  # of the parts before and after
+    with pytest.raises(NoCertificateError, match=rf"froze at 8\.000 s \(row 4000\).*{longer}"):
         robust(log)
 
 

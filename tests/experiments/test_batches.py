@@ -59,6 +59,7 @@ def test_an_interrupted_sweep_resumes_to_the_same_table(mfcbf, monkeypatch, smal
     assert code == 0 and "Resuming" in text and rows("broken") == rows("whole")
 
 
+@pytest.mark.slow
 def test_ctrl_c_and_a_kill_both_end_a_real_sweep_and_lose_nothing(mfcbf):
     words = ["simulate", "-m", "alpha=range(1,41)", "epsilon=range(0,0.1,0.004)"]
     for count, (sign, code) in enumerate([(signal.SIGINT, 130), (signal.SIGKILL, -9)]):

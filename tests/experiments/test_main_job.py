@@ -74,6 +74,7 @@ def test_the_guard_stops_a_robot_that_is_not_the_certificates(demo, mfcbf, tmp_p
     assert code == 3 and "does not answer as its log showed" in " ".join(text.split())
 
 
+@pytest.mark.slow
 def test_stress_scores_every_design_and_resumes(mfcbf, tmp_path):
     command = ("stress", "loops=1", "payloads=[]", "runs=64", "guesses=[40]", "guess_margin=0", "out=stress")
     code, text = mfcbf(*command, "seed=14")

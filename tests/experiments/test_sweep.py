@@ -72,6 +72,7 @@ def test_every_launcher_gives_the_same_table(mfcbf):
 
 
 @pytest.mark.parametrize("extra", LAUNCHERS)
+@pytest.mark.slow
 def test_a_job_whose_process_dies_loses_no_other(mfcbf, command, extra):
     pytest.importorskip(f"hydra_plugins.hydra_{extra}_launcher")
 

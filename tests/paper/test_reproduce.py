@@ -90,6 +90,7 @@ def test_the_docs_show_this_table(out):
         assert float(docs.partition(start)[2].split()[0]) == pytest.approx(float(row["min_h"]), abs=6e-5)
 
 
+@pytest.mark.slow
 def test_the_fit_recovers_the_shipped_scenario_from_ten_cells(mfcbf, monkeypatch):
     spoiled = [c if (c.alpha, c.epsilon) in FITTED else c._replace(min_h=np.nan) for c in TABLE]
     monkeypatch.setattr(reproduce, "TABLE", spoiled)

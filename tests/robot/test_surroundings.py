@@ -1,6 +1,6 @@
 """`collect` and `rehearse` in a cell, judged by the arm's true path.
 
-MFCBF_STARTS=200 with -s gives the figures in docs/results.md.
+MFCBF_STARTS sets their number, and MFCBF_TALLY names a file for the figures in docs/results.md.
 """
 
 import json
@@ -64,7 +64,8 @@ def write_scene(start, walls):
 
 
 @pytest.mark.parametrize("seed", range(FIRST, FIRST + STARTS))
-def test_from_a_random_start_nothing_is_touched(seed, mfcbf, path):
+@pytest.mark.parametrize("stages", [2, pytest.param(3, marks=pytest.mark.slow)], ids=["learned", "rehearsed"])
+def test_from_a_random_start_nothing_is_touched(seed, stages, mfcbf, path):
     random = np.random.default_rng([14, seed])
     walls = random.uniform(0.35, 0.9, 2)
     start = next(q for q in random.uniform(-np.pi, np.pi, (500, 6)) if np.min(gaps(q, walls)) > 0)
@@ -74,7 +75,7 @@ def test_from_a_random_start_nothing_is_touched(seed, mfcbf, path):
         ("collect", "cell.yaml", "robot=mujoco", "trials=14", "out=steps"),
         ("learn", "steps/log.csv", "learner.seeds=1", "learner.epochs=50", "out=learned"),
         ("rehearse", "learned/certificate.json", "cell.yaml", "robot=mujoco", *REHEARSAL, "out=rehearsed"),
-    )[: 3 if seed % int(os.environ.get("MFCBF_REHEARSE_EVERY", 1)) == 0 else 1]:
+    )[:stages]:
         moved, (code, text) = len(path), mfcbf(*words)
         codes.append(code)
         if code:

@@ -40,6 +40,7 @@ def assert_gradient(function, gradient, point, random):
         assert np.sum(np.asarray(slope) * way) == pytest.approx((ahead - behind) / 2e-7, abs=1e-6), name
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_gradients_with_several_active_rows():
     random, weights = np.random.default_rng(0), np.array([1.0, -2, 0.5, 3])
     with jax.enable_x64(True):
@@ -53,6 +54,7 @@ def test_gradients_with_several_active_rows():
     assert {0, 1, 2} <= set(freedom)  # four, three and two active rows
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_gradients_through_a_whole_arm():
     arm, random = mf.ur_arm("ur5e"), np.random.default_rng(1)
 

@@ -208,6 +208,7 @@ def test_a_jammed_or_slowed_robot_is_stopped_despite_jitter(name, begins, share,
     assert run.status[-1] == mf.Status.OFF_TRACK and not run.u[-1].any()
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_the_pure_pair_is_the_same_guard_under_vmap_and_scan(certified, drive):
     guard = mf.make_guard(certified("twin"), walls(0.2))
     runs = [drive(guard, "twin", wanted, 1) for wanted in (NORMAL, ALONG + NORMAL)]

@@ -61,6 +61,7 @@ def test_a_torque_limit_and_backlash_follow_their_closed_forms():
     assert q[:, 1] == pytest.approx((t - 0.05 * (1 - np.exp(-t / 0.05)) - 0.05).clip(min=0), abs=1e-9)
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_a_rollout_is_vmapped_and_differentiated_over_the_robot():
     def travel(lag, limit):
         loop = make_loop(1, lag=lag, acceleration=limit)

@@ -37,6 +37,7 @@ def test_the_bound_is_honest_against_a_closed_form(learned):
     assert 0.02 * repeats < wrong <= 0.2 * repeats
 
 
+@pytest.mark.slow
 def test_the_bound_is_honest_in_closed_loop(robust):
     loop = make_loop(2, period=0.008, lag=0.048, acceleration=5.8)
     certificate, run = robust(record_steps(loop, jax.random.key(0), trials=20)), loop_runner(loop)

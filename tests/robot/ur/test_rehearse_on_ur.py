@@ -8,6 +8,7 @@ import mfcbf_jax as mf
 SHORT = ("alpha=4", "risk=0.7", "confidence=0.7", "crossings=1", "out=rehearsal")
 
 
+@pytest.mark.slow
 def test_a_rehearsal_through_the_real_client_is_interrupted_and_resumed(
     emulator, spawn, mfcbf, certificate_file, wait_for, tmp_path
 ):
