@@ -104,8 +104,8 @@ def comparison_figure(scores: pl.DataFrame) -> Figure:
     depth.set(title="Deepest crossing", xlabel="rad", xscale="log", xlim=(1e-4, 10))
     rest.set(title="Rests from a wall", xlabel="rad", xscale="log", xlim=(1e-4, 10))
     time.set(
-        title="Time to come within 0.02 rad",
-        xlabel="× with no wall, if it ever does",
+        title="Time to a wall",
+        xlabel="× that with no wall",
         xscale="log",
         xlim=(0.9, 6),
     )

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from struct import Struct
 from typing import Any
 
 import jax
@@ -55,12 +56,8 @@ class SafetyFilter:
         self, q: Numbers, u_desired: Numbers, barriers: Barriers | None = None
     ) -> tuple[Float[np.ndarray, " joints"], FilterInfo]:
         """Filter one command. `barriers` of the same kinds and sizes replace the first for this call."""
-        try:
-            q, u_desired = np.asarray(q, np.float64), np.asarray(u_desired, np.float64)
-        except jax.errors.TracerArrayConversionError:
-            raise TypeError(
-                "under jit, vmap or scan, call filter_command in place of a made filter"
-            ) from None
+        if type(q) is not np.ndarray or type(u_desired) is not np.ndarray:
+            q, u_desired = _as_arrays(q, u_desired)
         if q.shape != self._shape or u_desired.shape != self._shape:
             self._meet_new_shape(q.shape, u_desired.shape)
         leaves = None if barriers is None else leaves_like(barriers, self._structure, self._shapes)
@@ -72,9 +69,9 @@ class SafetyFilter:
                 self._replaced = bool(leaves)
             for kernel in self._kernels:
                 result = kernel()
-                if (status := result.item(-1)) < _INFEASIBLE:
+                if result[-1] < _INFEASIBLE:
                     break
-        return result[:-2].copy(), _info((result.item(-2), _STATUSES[status]))
+        return np.array(result[:-2], np.float64), _info((result[-2], _STATUSES[result[-1]]))
 
     def _meet_new_shape(self, q: tuple[int, ...], u_desired: tuple[int, ...]) -> None:
         if self._shape is not None or q != u_desired or len(q) != 1 or q == (0,):
@@ -91,9 +88,10 @@ class SafetyFilter:
             return jnp.concatenate([u, jnp.stack([info.h_min, info.status.astype(u.dtype)])])
 
         packed = aligned_zeros(2 * joints + len(self._numbers))
+        read = Struct(f"{joints + 2}d").unpack
         with named_tracing_faults():
             kernels = [
-                compile_for_latency(partial(run, compromise), packed, one_kernel=not self._custom)
+                compile_for_latency(partial(run, compromise), packed, not self._custom, read=read)
                 for compromise in ((False, True) if self._twice else (True,))
             ]
         for barrier in self._custom:
@@ -105,6 +103,13 @@ class SafetyFilter:
             self._kernels, self._replaced, self._shape = kernels, True, (joints,)
         for _ in range(3):
             self(np.zeros(joints), np.zeros(joints))
+
+
+def _as_arrays(q: Numbers, u_desired: Numbers) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        return np.asarray(q, np.float64), np.asarray(u_desired, np.float64)
+    except jax.errors.TracerArrayConversionError:
+        raise TypeError("under jit, vmap or scan, call filter_command in place of a made filter") from None
 
 
 def leaves_like(barriers: Barriers, structure: Any, shapes: list[tuple[int, ...]]) -> list[np.ndarray]:

@@ -65,10 +65,11 @@ def compile_for_latency(
     one_kernel: bool,
     fixed: Any = (),
     key: Hashable = None,
-) -> Callable[[], np.ndarray]:
+    read: Callable[[Any], Any] = np.frombuffer,
+) -> Callable[[], Any]:
     """`function` of whatever `numbers`, from `aligned_zeros`, holds at each call, and of the `fixed` arrays.
 
-    The result is a vector of doubles that cannot be written to.
+    A call returns what `read` makes of the result's bytes, which is microseconds quicker than `np.asarray`.
     `one_kernel` makes it a single native routine; it must then use no library call or sort.
     Functions with the same `key` share their compiled code.
     """
@@ -78,7 +79,6 @@ def compile_for_latency(
     def of_words(words: Array, *fixed: Array) -> Array:
         return function(jax.lax.bitcast_convert_type(words.reshape(-1, 2), jnp.float64), *fixed)
 
-    read: Callable[..., np.ndarray] = np.frombuffer  # microseconds quicker than np.asarray
     with own_settings():
         try:
             here = _calling_thread()
@@ -98,18 +98,21 @@ def compile_for_latency(
             view = jax.device_put(words, here, may_alias=True)
             if view.unsafe_buffer_pointer() == words.ctypes.data:
                 words = view
+            compiled(words, *fixed)  # The first call makes the native entry, which spares the rest a frame.
+            kernel = partial(getattr(compiled, "_call", None) or compiled, words, *fixed)
         except Exception as reason:
             # A fault in `function` is raised here.
-            compiled, read = jax.jit(of_words).lower(words, *fixed).compile(), np.asarray
+            ordinary = partial(jax.jit(of_words).lower(words, *fixed).compile(), words, *fixed)
             warnings.warn(f"The filter is compiled without its tuning, and is slower: {reason}", stacklevel=2)
-    return _shielded(partial(compiled, words, *fixed), read)
+            return _shielded(ordinary, lambda result: read(np.asarray(result)))
+    return _shielded(kernel, read)
 
 
-def _shielded(kernel: Callable[[], Array], read: Callable[..., np.ndarray]) -> Callable[[], np.ndarray]:
+def _shielded(kernel: Callable[[], Array], read: Callable[[Any], Any]) -> Callable[[], Any]:
     """Switching JAX's settings takes as long as the filter, so it waits until the user's interfere."""
     interfered = False
 
-    def call() -> np.ndarray:
+    def call() -> Any:
         nonlocal interfered
         if not interfered:
             try:
