@@ -82,20 +82,23 @@ class ArmClearance(Barrier):
         moves = 1.0 * arm.moves[:, [part.link for part in arm.capsules]]
         if present := [shape for shape in self.obstacles if len(shape.velocity) and len(checked)]:
             ends = take(start, checked), take(span, checked)
-            found = jnp.concatenate(
-                [_stacked(approach(shape, *ends, watched=1), 1) for shape in present], axis=-1
+            kinds = [_nearest_points(approach(shape, *ends, watched=1)) for shape in present]
+            distance, *vectors = (jnp.concatenate(x, axis=-1) for x in zip(*kinds, strict=True))
+            counts = [len(shape.velocity) for shape in present]
+            numbers = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
+            capsule, number = np.hstack(
+                [np.reshape(np.meshgrid(checked, x, indexing="ij"), (2, -1)) for x in numbers]
             )
-            h, count = found[0] - radii[checked, None], found.shape[-1]
-            chosen, opened, flags = nearest_pairs(h.ravel(), OPENED)
-            h += FAR * flags.reshape(h.shape)
-            contacts.append(_in_rows(h, found[1:4], found[4:7], found[7:], moves[:, None, checked, None]))
-            which = take(checked, chosen // count)
+            h = distance - radii[capsule]
+            chosen, opened, flags = nearest_pairs(h, OPENED)
+            contacts.append((h + FAR * flags, *vectors, moves[:, capsule]))
+            which = take(capsule, chosen)
             inside = pieces_of(arm, frames, which)
             blank = jnp.zeros((8, 3, *inside.radius.shape)).at[0].set(FAR)
             found = of_each_kind(
-                lambda shape: _stacked(approach(shape, inside.start, inside.span), 3),
+                lambda shape: _stacked(approach(shape, inside.start, inside.span)),
                 present,
-                chosen % count,
+                take(number, chosen),
                 opened,
                 blank,
             )
@@ -210,13 +213,22 @@ def ignore_doubt(ignore: Sequence[Any]) -> str | None:
     )
 
 
-def _stacked(near: Approach, watched: int) -> Float[Array, "8 watched segments shapes"]:
-    """The distance, point, normal and rate, for just so many watched points."""
+def _nearest_points(near: Approach) -> tuple[Any, ...]:
+    """The distance, point, normal and rate of each segment's nearest point to each shape, in rows."""
+    distance, point = near.distance, near.point
+    if len(distance) > 1:  # the two ends, against a plane
+        distance, point = (
+            smallest(distance)[None],
+            jnp.where(distance[0] <= distance[1], point[:, :1], point[:, 1:]),
+        )
+    return _in_rows(distance, point, near.normal, -dot(near.normal, near.velocity)[None])
+
+
+def _stacked(near: Approach) -> Float[Array, "8 3 segments shapes"]:
+    """The distance, point, normal and rate, for three watched points."""
     rate = -dot(near.normal, near.velocity)
     found = jnp.stack(jnp.broadcast_arrays(near.distance, *near.point, *near.normal, rate))
-    if found.shape[1] > watched:  # the two ends, against a plane
-        return jnp.where(found[0, :1] <= found[0, 1:], found[:, :1], found[:, 1:])
-    return jnp.concatenate([found, *[found[:, :1]] * (watched - found.shape[1])], axis=1)
+    return jnp.concatenate([found, *[found[:, :1]] * (3 - found.shape[1])], axis=1)
 
 
 def _nearest_pieces(pairs: Facing, sign: Array) -> tuple[Any, ...]:

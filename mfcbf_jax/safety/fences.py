@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mfcbf_jax.safety.folds import every, least, nearly_argmax, root, smallest, total
+from mfcbf_jax.safety.folds import every, largest, least, root, smallest, total
 from mfcbf_jax.safety.rows import Rows, joined
 
 FAR = 1e30  # the h of a row that stands for nothing
 _NEAREST = 16  # planes that are followed along the path, where there are over one and a half times as many
+_CLOSE = 0.01  # distances below this are told apart no more finely than it is
 _PROBES = 16  # points in a box where h is flat
 
 
@@ -117,16 +118,18 @@ def unsteered(h: Float[Array, " rows"], joints: int) -> Rows:
 
 def nearest(distances: Float[Array, "count groups"], kept: int) -> tuple[Int[Array, "kept groups"], Array]:
     """In each group, the indices of the smallest few, and the least of the rest. It needs no sort."""
-    indices = jnp.arange(len(distances))[:, None]
+    indices = jnp.arange(len(distances), dtype=jnp.int32)[:, None]
 
-    def take(closeness: Array, _: None) -> tuple[Array, Array]:
-        index = jax.vmap(nearly_argmax, 1)(closeness)
-        return jnp.where(indices == index, 0, closeness), index
+    def take(last: Array, _: None) -> tuple[Array, Array]:
+        following = largest(jnp.where(keys < last, keys, 0))
+        return following, following & mask
 
-    # Any positive number that falls with the distance will do.
-    closeness = jnp.where(distances > 0, 1 / (1 + distances), 1 - distances)
-    left, chosen = jax.lax.scan(take, closeness, length=kept)
-    return chosen, smallest(jnp.where(left == 0, FAR, distances))
+    # Any positive number that falls with the distance will do. Its bits sort as it does, and 32 are quick.
+    closeness = jnp.where(distances > 0, _CLOSE / (_CLOSE + distances), 1 - distances).astype(jnp.float32)
+    mask = (1 << len(distances).bit_length()) - 1
+    keys = (jax.lax.bitcast_convert_type(closeness, jnp.int32) & (0x7FFFFFFF & ~mask)) | indices
+    last, chosen = jax.lax.scan(take, jnp.full(keys.shape[1], 0x7FFFFFFF, jnp.int32), length=kept)
+    return chosen, smallest(jnp.where(keys < last, distances, FAR))
 
 
 def lowest_along(

@@ -20,7 +20,7 @@ from jaxtyping import Array
 # Library kernels and split reductions pay off only for arrays far larger than ours.
 _OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "tree-reduction-rewriter,cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
 _PLAIN = frozenset(
     re.findall(
