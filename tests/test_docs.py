@@ -93,3 +93,8 @@ def test_the_tutorial_and_the_readme_do_what_they_say(mfcbf):
     shutil.copy("steps/log.csv", "log.csv"), shutil.rmtree("learned")
     (line,) = re.findall(r"^mfcbf (.*)", "".join(blocks("README.md", "sh")), re.MULTILINE)
     assert mfcbf(*shlex.split(line, comments=True))[0] == 0 and Path("learned/report.html").exists()
+
+
+def test_the_examples_page_includes_every_script():
+    included = re.findall(r'^--8<-- "(.*)"$', PAGES["examples.md"].read_text("utf-8"), re.MULTILINE)
+    assert {ROOT / name for name in included} == set(ROOT.glob("examples/*.py"))
