@@ -23,6 +23,7 @@ markdown_extensions:
   - pymdownx.snippets: {check_paths: true}
   - toc: {permalink: true, toc_depth: 3}
 validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
+extra_css: [tables.css]
 nav:
   - Start: [index.md, tutorial.md, examples.md, glossary.md]
   - From a log to a certificate: [logs.md, positions.md, certificate.md, rehearsal.md]
