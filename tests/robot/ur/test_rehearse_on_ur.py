@@ -2,6 +2,7 @@ import json
 import signal
 
 import numpy as np
+import pytest
 
 import mfcbf_jax as mf
 
