@@ -139,13 +139,14 @@ def surroundings_of(
         [np.full(len(x), bool(getattr(barrier, "obstacles", ()))) for barrier, _, x in found]
     )
     row = np.where(outside | ~outside.any(), h, np.inf).argmin()
-    metres = " to " in names[row]
-    return Surroundings(
-        barriers,
-        notices,
-        f"{1000 * h[row]:.0f} mm, {names[row]}" if metres else f"{h[row]:.3f}, {names[row]}",
-        h[row],
-    )
+    words = _in_words(h[row], names[row])
+    if h.min() < h[row]:  # The arm is nearer to itself, or to a limit.
+        words += f" (and {_in_words(h.min(), names[h.argmin()])})"
+    return Surroundings(barriers, notices, words, h[row])
+
+
+def _in_words(h: float, name: str) -> str:
+    return f"{1000 * h:.0f} mm, {name}" if " to " in name else f"{h:.3f}, {name}"
 
 
 def check_scene(robot: Robot, scene: Scenario) -> list[str]:

@@ -26,7 +26,6 @@ def bound(cell, q, paths):
 
 
 @pytest.mark.parametrize("arm", [ARM, GANTRY])
-@pytest.mark.usefixtures("quick_compile")
 def test_no_point_of_a_path_is_nearer_than_the_bound(arm):
     random, n, slack = np.random.default_rng(0), arm.joints, []
     with jax.enable_x64(True):

@@ -52,6 +52,7 @@ def test_a_result_is_never_overwritten(demo, mfcbf):
     assert (demo / "certificate.json").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_rehearsal_gives_the_twin_a_higher_alpha(demo, mfcbf, tmp_path):
     code, text = mfcbf("rehearse", demo / "certificate.json", "out=rehearsed")
     assert code == 0, text

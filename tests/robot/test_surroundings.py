@@ -13,6 +13,7 @@ import pytest
 import mfcbf_jax as mf
 from mfcbf_jax.arms.meeting import frames_at
 from mfcbf_jax.arms.pairs import piece_gaps
+from mfcbf_jax.robot.surroundings import surroundings_of
 
 pytest.importorskip("mujoco")
 ARM = mf.ur_arm("ur5e")
@@ -100,6 +101,12 @@ def test_between_two_close_walls_no_useful_trial_fits(mfcbf, path):
     Path("slot.yaml").write_text(json.dumps({"start": [0], "goal": [0], "duration": 1, "obstacles": walls}))
     code, text = mfcbf("collect", "slot.yaml", "robot=mujoco")
     assert code == 2 and "no useful trial fits" in text and not path, text
+
+
+def test_a_wrist_that_nearly_touches_is_named_beside_the_table():
+    with mf.MujocoArm([-3.02, -0.64, -1.8, -0.63, 3.0, 2.99]) as robot:
+        nearest = surroundings_of(robot, None, range(6)).nearest
+    assert "to the table" in nearest and "mm, forearm to wrist 3" in nearest
 
 
 def test_with_no_scene_the_mounting_plane_is_a_table(mfcbf, path):

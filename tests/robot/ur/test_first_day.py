@@ -237,8 +237,7 @@ def test_with_servoj_every_fault_ends_at_rest(fault, cause, emulator, mfcbf, ser
 
 
 @pytest.mark.parametrize("name", ["speedj_loop", "speedl_loop", "servoj_loop"])
-def test_the_guard_in_a_users_own_loop(name, emulator, servo_certificate, tmp_path, monkeypatch):
-    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=1")  # compiles in half the time
+def test_the_guard_in_a_users_own_loop(name, emulator, servo_certificate, tmp_path):
     ur, certificate = emulator(pose=HOME), servo_certificate
     if name != "servoj_loop":
         mf.save_certificate(lag_of_the_emulator(6), certificate := tmp_path / "certificate.json")
