@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-_SHORT = 8
+_SHORT, _SHORT_OF_SCALARS = 8, 32
 
 
 def _fold(pair: Callable[..., Array], whole: str, terms: Array) -> Array:
-    if isinstance(terms, jax.Array) and 0 < len(terms) <= _SHORT:
+    short = _SHORT if whole == "sum" or terms.ndim > 1 else _SHORT_OF_SCALARS
+    if isinstance(terms, jax.Array) and 0 < len(terms) <= short:
         return reduce(pair, jnp.unstack(terms))
     return getattr(terms, whole)(axis=0)
 

@@ -13,7 +13,6 @@ from functools import cache, partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -73,39 +72,38 @@ def compile_for_latency(
     `one_kernel` makes it a single native routine; it must then use no library call or sort.
     Functions with the same `key` share their compiled code.
     """
-    # As 32-bit words the numbers keep their 64 bits without JAX's precision being switched at every call.
-    words: Any = numbers.view(np.uint32)
-
-    def of_words(words: Array, *fixed: Array) -> Array:
-        return function(jax.lax.bitcast_convert_type(words.reshape(-1, 2), jnp.float64), *fixed)
-
     with own_settings():
         try:
             here = _calling_thread()
-            fixed = jax.device_put(fixed, here)
+            # Handing NumPy to JAX is a third of a call's time, so JAX keeps a view of our memory.
+            view = jax.device_put(numbers, here, may_alias=True)
+            if view.unsafe_buffer_pointer() != numbers.ctypes.data:
+                raise RuntimeError("JAX does not share memory with NumPy")
+            arguments = view, *jax.device_put(fixed, here)
             if (compiled := _COMPILED.get(key)) is None:
                 whole = jax.jit(
-                    _as_one_kernel(of_words) if one_kernel else of_words,
+                    _as_one_kernel(function) if one_kernel else function,
                     in_shardings=here,
                     out_shardings=here,
                 )
-                compiled = whole.lower(words, *fixed).compile(_OPTIONS)
+                compiled = whole.lower(*arguments).compile(_OPTIONS)
             if key is not None:
                 _COMPILED[key] = compiled
                 if len(_COMPILED) > _MOST_KEPT:
                     del _COMPILED[next(iter(_COMPILED))]
-            # Handing NumPy to JAX is a third of a call's time, so JAX keeps a view of our memory if it will.
-            view = jax.device_put(words, here, may_alias=True)
-            if view.unsafe_buffer_pointer() == words.ctypes.data:
-                words = view
-            compiled(words, *fixed)  # The first call makes the native entry, which spares the rest a frame.
-            kernel = partial(getattr(compiled, "_call", None) or compiled, words, *fixed)
+            compiled(*arguments)  # The first call makes the native entry, which spares the rest a frame.
+            return _shielded(partial(getattr(compiled, "_call", None) or compiled, *arguments), read)
         except Exception as reason:
-            # A fault in `function` is raised here.
-            ordinary = partial(jax.jit(of_words).lower(words, *fixed).compile(), words, *fixed)
+            ordinary = (
+                jax.jit(function).lower(numbers, *fixed).compile()
+            )  # A fault in `function` is raised here.
             warnings.warn(f"The filter is compiled without its tuning, and is slower: {reason}", stacklevel=2)
-            return _shielded(ordinary, lambda result: read(np.asarray(result)))
-    return _shielded(kernel, read)
+
+    def call() -> Any:
+        with own_settings():
+            return read(np.asarray(ordinary(numbers, *fixed)))
+
+    return call
 
 
 def _shielded(kernel: Callable[[], Array], read: Callable[[Any], Any]) -> Callable[[], Any]:
