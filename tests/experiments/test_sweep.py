@@ -58,6 +58,7 @@ def test_a_sweep_marks_crossings_and_a_failed_job_loses_nothing(mfcbf):
     assert yaml.safe_load(Path("sweep/3/config.yaml").read_text())["epsilon"] == 0.2
 
 
+@pytest.mark.slow
 def test_every_launcher_gives_the_same_table(mfcbf):
     for extra in LAUNCHERS:
         pytest.importorskip(f"hydra_plugins.hydra_{extra}_launcher")

@@ -5,11 +5,13 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 GUIDE = Path(__file__).parents[2] / "docs" / "robot.md"
 CENTER, RADIUS, GOAL = np.array([-0.18, 0.03]), 0.07, np.array([-0.35, 0.0])
 
 
+@pytest.mark.slow
 def test_collect_learn_and_run_pass_an_obstacle_that_an_unfiltered_run_hits(mujoco_emulator, mfcbf, table):
     ur = mujoco_emulator
 

@@ -55,6 +55,7 @@ def test_gradients_with_several_active_rows():
 
 
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_gradients_through_a_whole_arm():
     arm, random = mf.ur_arm("ur5e"), np.random.default_rng(1)
 
