@@ -10,11 +10,11 @@ from omegaconf import DictConfig
 
 from mfcbf_jax.arms.arm import Arm
 from mfcbf_jax.arms.clearance import arm_clearance
-from mfcbf_jax.arms.models import ur_arm
 from mfcbf_jax.arms.shapes import box, capsule, plane
 from mfcbf_jax.arms.urdf_file import urdf_arm
 from mfcbf_jax.experiments.benchmarks.timing import Timing, interleave
 from mfcbf_jax.safety import Status, joint_limits, make_filter, sphere
+from mfcbf_jax.trials.cells import ARM
 
 COUNTS, ALPHA, MARGIN, MAX_SPEED, TICK = (50, 150, 500), 2.0, 0.02, 1.0, 0.002
 HOME = np.radians([0, -90, 90, -90, -90, 0])
@@ -24,9 +24,8 @@ _PANDA_HOME = np.radians([0, -45, 0, -135, 0, 90, 45])
 
 def measure(cfg: DictConfig) -> list[Timing]:
     rng = np.random.default_rng(cfg.seed)
-    ur5e = ur_arm("ur5e").with_capsule("tool", (0, 0, 0.04), (0, 0, 0.15), 0.04)
-    made = {f"{count} obstacles": _contender(rng, ur5e, HOME, count, cfg.calls) for count in COUNTS}
-    made[f"{COUNTS[0]}, passed at each call"] = _contender(rng, ur5e, HOME, COUNTS[0], cfg.calls, passed=True)
+    made = {f"{count} obstacles": _contender(rng, ARM, HOME, count, cfg.calls) for count in COUNTS}
+    made[f"{COUNTS[0]}, passed at each call"] = _contender(rng, ARM, HOME, COUNTS[0], cfg.calls, passed=True)
     panda, name = Path(sysconfig.get_path("purelib"), _PANDA), f"a Panda from its URDF, {COUNTS[0]} obstacles"
     missing = [Timing("whole UR5e", name, np.empty(0), "skipped: example-robot-data is not installed")]
     if panda.is_file():

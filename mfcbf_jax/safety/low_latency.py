@@ -94,9 +94,8 @@ def compile_for_latency(
             compiled(*arguments)  # The first call makes the native entry, which spares the rest a frame.
             return _shielded(partial(getattr(compiled, "_call", None) or compiled, *arguments), read)
         except Exception as reason:
-            ordinary = (
-                jax.jit(function).lower(numbers, *fixed).compile()
-            )  # A fault in `function` is raised here.
+            # A fault in `function` is raised here.
+            ordinary = jax.jit(function).lower(numbers, *fixed).compile()
             warnings.warn(f"The filter is compiled without its tuning, and is slower: {reason}", stacklevel=2)
 
     def call() -> Any:

@@ -21,8 +21,8 @@ def watch(
 
     def any_of(test: Any, *trees: Any) -> Array:
         flags = [jnp.ravel(flag) for flag in jax.tree.leaves(jax.tree.map(test, *trees))]
-        every = jnp.concatenate([jnp.zeros(1), *flags])
-        return every @ every > 0  # `any` would compile to a reduction for each leaf
+        raised = jnp.concatenate([jnp.zeros(1), *flags])
+        return raised @ raised > 0  # `any` would compile to a reduction for each leaf
 
     def changed() -> tuple[Any, Any, Array, Array]:
         gaps = jax.tree.map(lambda new, old: jnp.where(new == old, 0, new - old), barriers, seen)
