@@ -36,6 +36,7 @@ STOPS = {
     Status.INVALID: "A barrier gave NaN or infinity.",
     Status.LATE: "A command stood for longer than hold allows: the controller is too slow, or this "
     "computer is overloaded. Do slow work in another process, or raise hold.",
+    Status.STALE: "The robot's state stood still for longer than hold allows: look at the link to it.",
     Status.OFF_TRACK: "The robot left the certified error bound: it is not where its commands should "
     "have put it. Look for a contact, a changed payload or a speed limit, then record and learn again.",
 }

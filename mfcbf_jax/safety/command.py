@@ -35,6 +35,8 @@ class Status(IntEnum):
     """The guard's last command stood for longer than `hold`. It brakes to rest, and then goes on."""
     OFF_TRACK = 5
     """The robot has left the guard's error bound. The guard brakes, and stays at rest until it is reset."""
+    STALE = 6
+    """The guard's clock or reading has stood still for longer than `hold`. It brakes to rest."""
 
     def __str__(self) -> str:
         return self.name

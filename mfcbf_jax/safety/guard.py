@@ -39,6 +39,7 @@ class GuardState(NamedTuple):
     motion: Motion
     predictions: Predictions
     seen: tuple[Barrier, ...]  # the barriers of late, smoothed
+    repeated: Float[Array, ""]  # seconds for which the caller's clock has stood still
     late: Bool[Array, ""]
     off_track: Bool[Array, ""]
     targets: Targets | None  # of a robot that takes positions
@@ -62,7 +63,8 @@ def init(model: Model, barriers: Barriers, target: Numbers | None = None) -> Gua
     seen = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), as_tuple(barriers))
     zero = motion.followed
     targets = no_targets(model, target) if model.positions else None
-    return GuardState(jnp.nan * zero[0], zero, zero, motion, no_predictions(len(zero)), seen, no, no, targets)
+    predictions = no_predictions(len(zero))
+    return GuardState(jnp.nan * zero[0], zero, zero, motion, predictions, seen, zero[0], no, no, targets)
 
 
 def step(
@@ -93,6 +95,10 @@ def step(
     now = jnp.where(first, 0, state.time) + model.period if time is None else jnp.asarray(time, float)
     elapsed = jnp.where(first | (time is None), model.period, now - state.time)
     valid = (elapsed >= 0) & jnp.isfinite(now) & every(jnp.isfinite(q) & jnp.isfinite(wanted))
+    # A clock that stands still carries no news, though time has passed.
+    repeated = jnp.where(elapsed == 0, state.repeated + model.period, 0)
+    stale, counted = repeated > 1.001 * model.hold, jnp.maximum(elapsed - state.repeated, 0)
+    elapsed = jnp.where(elapsed == 0, model.period, jnp.where(elapsed > 0, counted, elapsed))
     elapsed = jnp.where(elapsed >= 0, jnp.minimum(elapsed, 4 * model.horizon + model.hold), model.period)
 
     sent, asked, targets, slack = state.sent, wanted, state.targets, 0 * q
@@ -123,17 +129,19 @@ def step(
     )
     valid &= ~jnp.isnan(h_min) & every(jnp.isfinite(command))
     command = jnp.where(
-        valid & ~late & ~off_track, jnp.clip(command, -model.max_speed, model.max_speed), stop
+        valid & ~late & ~stale & ~off_track, jnp.clip(command, -model.max_speed, model.max_speed), stop
     )
 
     targets = None if targets is None else stepped(model, targets, command, asked)
     u = command if targets is None else targets.sent
     status = jnp.where(every(u == asked), Status.PASSED, Status.FILTERED)
     faults = {Status.INFEASIBLE: ~escapes | (jumped & threatened), Status.LATE: late, Status.INVALID: ~valid}
-    for fault, holds in (faults | {Status.OFF_TRACK: off_track}).items():
+    for fault, holds in (faults | {Status.OFF_TRACK: off_track, Status.STALE: stale}).items():
         status = jnp.where(holds, fault, status)
     now = jnp.where(jnp.isfinite(now), now, state.time + model.period)
-    state = GuardState(now, command, command - sent, motion, predictions, seen, late, off_track, targets)
+    state = GuardState(
+        now, command, command - sent, motion, predictions, seen, repeated, late, off_track, targets
+    )
     return state, u, GuardInfo(h_min, status.astype(jnp.int32), share, unannounced)
 
 

@@ -272,3 +272,12 @@ def test_bad_options_are_named(options, named, certified):
 def test_a_barrier_with_a_timid_lipschitz_constant_can_be_left(certified, drive):
     guard = mf.make_guard(certified("lag"), mf.custom_barrier(lambda q: 0.002 - q[0], lipschitz=3))
     assert drive(guard, "lag", [-0.9, 0], 3).q[-1, 0] < -0.3
+
+
+@pytest.mark.parametrize("wanted", [0.9, 0.0, np.nan])
+def test_a_clock_that_stands_still_brakes_and_says_so(wanted, certified, drive):
+    guard = mf.make_guard(certified("twin"), walls(100))
+    run = drive(guard, "twin", [0.9, 0], 0.5)
+    for _ in range(100):
+        u, info = guard(run.q[-1], [wanted, 0], time=run.time[-1])
+    assert info.status == mf.Status.STALE and not u.any()
