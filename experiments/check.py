@@ -20,9 +20,9 @@ from mfcbf_jax.errors import InputError, RobotFault
 from mfcbf_jax.experiments.cli import console
 from mfcbf_jax.experiments.cli.connect import open_ur, positive
 from mfcbf_jax.experiments.cli.scenarios import optional_scenario
+from mfcbf_jax.robot.commissioning.workspace import surroundings_of
 from mfcbf_jax.robot.coverage import check_coverage
 from mfcbf_jax.robot.identity import describe
-from mfcbf_jax.robot.surroundings import surroundings_of
 
 OUTPUTS = ()
 _MISSED = 0.5  # of the packets: the most that this computer may miss

@@ -35,11 +35,11 @@ from mfcbf_jax.experiments.cli.connect import (
 from mfcbf_jax.experiments.cli.robots import simulated_loop
 from mfcbf_jax.experiments.cli.scenarios import optional_scenario
 from mfcbf_jax.logs import write_log
-from mfcbf_jax.robot.collecting import StepPlan, plan_steps, step_trials
+from mfcbf_jax.robot.commissioning.collecting import StepPlan, plan_steps, step_trials
+from mfcbf_jax.robot.commissioning.planning import Planner
 from mfcbf_jax.robot.drive import Recording
 from mfcbf_jax.robot.interface import Robot
 from mfcbf_jax.robot.log_stream import open_log
-from mfcbf_jax.robot.planning import Planner
 from mfcbf_jax.scenes.scenario import Scenario
 from mfcbf_jax.sim.step_log import record_steps, settling_time
 

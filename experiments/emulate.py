@@ -20,7 +20,7 @@ from mfcbf_jax.errors import InputError
 from mfcbf_jax.experiments.cli import console
 from mfcbf_jax.experiments.cli.connect import checked_seed, positive, simulated_robot, switch
 from mfcbf_jax.robot.interrupts import deferred_interrupts
-from mfcbf_jax.robot.simulated import UR_HOME, checked_pose
+from mfcbf_jax.robot.simulated.base import UR_HOME, checked_pose
 from mfcbf_jax.robot.ur.emulated_controller import FAULTS, EmulatedController
 from mfcbf_jax.robot.ur.emulator import Emulator
 

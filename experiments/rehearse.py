@@ -39,10 +39,10 @@ from mfcbf_jax.experiments.cli.scenarios import optional_scenario
 from mfcbf_jax.experiments.cli.verdict import show_certificate
 from mfcbf_jax.files import write_text
 from mfcbf_jax.report.rehearsal_page import rehearsal_page
-from mfcbf_jax.robot.arena import Arena, Journal, journalled, robot_race, robot_runner
+from mfcbf_jax.robot.commissioning.region import Arena, Journal, journalled, robot_race, robot_runner
+from mfcbf_jax.robot.commissioning.supervision import Shield
 from mfcbf_jax.robot.coverage import check_coverage, hold_for
 from mfcbf_jax.robot.interface import Robot
-from mfcbf_jax.robot.shield import Shield
 from mfcbf_jax.trials import rehearsal
 from mfcbf_jax.trials.guard_rehearsal import (
     GuardTrials,

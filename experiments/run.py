@@ -27,11 +27,11 @@ from mfcbf_jax.experiments.cli import console
 from mfcbf_jax.experiments.cli.connect import connect, positive, start_pose, switch
 from mfcbf_jax.experiments.cli.scenarios import load_scenario, scenario_joints
 from mfcbf_jax.files import write_json
+from mfcbf_jax.robot.commissioning.workspace import check_scene
 from mfcbf_jax.robot.coverage import certified_speed, check_coverage
 from mfcbf_jax.robot.drive import Controller
 from mfcbf_jax.robot.guarded import GuardedRun
 from mfcbf_jax.robot.interface import Robot
-from mfcbf_jax.robot.surroundings import check_scene
 from mfcbf_jax.scenes.scenario import Scenario
 from mfcbf_jax.scenes.simulation import stalled
 

@@ -21,6 +21,7 @@ import jax
 import numpy as np
 from omegaconf import DictConfig, OmegaConf
 
+from mfcbf_jax.cbf.compiled import check_period
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.certify.certificate_file import load_certificate
 from mfcbf_jax.errors import InputError
@@ -29,12 +30,11 @@ from mfcbf_jax.experiments.cli.connect import checked_seed, positive, switch
 from mfcbf_jax.experiments.cli.robots import simulated_loop
 from mfcbf_jax.experiments.cli.scenarios import coverage_gaps, load_scenario, scenario_joints
 from mfcbf_jax.files import write_json
+from mfcbf_jax.guard.compiled import DEFAULT_HOLD, NO_RESPONSE, by_velocity, guard_model
+from mfcbf_jax.guard.model import Model
 from mfcbf_jax.report.scene import draw_run
 from mfcbf_jax.report.scene_arm import animate_scene, draw_scene
 from mfcbf_jax.robot.coverage import certified_speed, takes_guard
-from mfcbf_jax.safety.compiled import check_period
-from mfcbf_jax.safety.compiled_guard import DEFAULT_HOLD, NO_RESPONSE, by_velocity, guard_model
-from mfcbf_jax.safety.model import Model
 from mfcbf_jax.scenes.batching import Setup, run_many, run_one
 from mfcbf_jax.scenes.scenario import Scenario
 from mfcbf_jax.scenes.simulation import outcome

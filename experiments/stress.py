@@ -31,14 +31,14 @@ from mfcbf_jax.errors import InputError, NoCertificateError
 from mfcbf_jax.experiments.cli import console
 from mfcbf_jax.experiments.cli.connect import checked_seed, positive, switch
 from mfcbf_jax.files import atomic_path, write_text
+from mfcbf_jax.guard.compiled import guard_model
 from mfcbf_jax.logs.log import Log
 from mfcbf_jax.report.comparison_page import CELL, cell_totals, comparison_figure, comparison_page, totals
-from mfcbf_jax.robot.arena import robot_race
-from mfcbf_jax.robot.collecting import plan_steps, step_log
+from mfcbf_jax.robot.commissioning.collecting import plan_steps, step_log
+from mfcbf_jax.robot.commissioning.region import robot_race
 from mfcbf_jax.robot.interface import Robot
-from mfcbf_jax.robot.mujoco_arm import MujocoArm
-from mfcbf_jax.robot.pybullet_arm import PybulletArm
-from mfcbf_jax.safety.compiled_guard import guard_model
+from mfcbf_jax.robot.simulated.mujoco_arm import MujocoArm
+from mfcbf_jax.robot.simulated.pybullet_arm import PybulletArm
 from mfcbf_jax.sim import random_loops
 from mfcbf_jax.sim.loops import VelocityLoop, in_common_shape, make_loop
 from mfcbf_jax.sim.step_log import record_steps

@@ -26,7 +26,7 @@ def quick_compile():
     """For a test that compiles much and runs little. No later test gets its unoptimised guards."""
     import jax
 
-    from mfcbf_jax.safety import low_latency
+    from mfcbf_jax.runtime import low_latency
 
     kept = dict(low_latency._COMPILED)
     jax.config.update("jax_disable_most_optimizations", True)

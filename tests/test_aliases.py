@@ -1,9 +1,12 @@
 """Programs written against a release still import."""
 
+import inspect
 import pickle
+import re
 import subprocess
 import sys
 from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -13,17 +16,41 @@ import mfcbf_jax as mf
 from mfcbf_jax import aliases
 
 RELEASED = [
-    line.split() for line in Path(__file__).with_name("released_names.txt").read_text().splitlines()[1:]
+    line.split()
+    for release in sorted(Path(__file__).with_name("released").iterdir())
+    for line in release.read_text().splitlines()[1:]
 ]
 
 
 def test_every_released_module_and_name_imports_in_a_fresh_process():
     lines = (
-        f"from {module} import {', '.join(names)}" if names else f"import {module}"
+        f"from {module} import {', '.join(re.split(r'[.(]', name)[0] for name in names)}"
+        if names
+        else f"import {module}"
         for module, *names in RELEASED
     )
-    assert len(RELEASED) > 120
+    assert len(RELEASED) > 300
     subprocess.run([sys.executable, "-c", "\n".join(lines)], check=True)
+
+
+def test_every_released_function_class_and_method_takes_its_old_arguments():
+    faults = []
+    for module, *names in RELEASED:
+        for name, _, arguments in (name.partition("(") for name in names):
+            found = attrgetter(name)(import_module(module))
+            if not arguments:
+                continue
+            by_place, _, by_name = (re.findall(r"\w+=?", part) for part in arguments.partition("*"))
+            signature = inspect.signature(found)
+            every = {word.rstrip("="): word for word in by_place + by_name}
+            try:
+                signature.bind(**every)
+                signature.bind(**{key: key for key, word in every.items() if word == key})
+                placed = signature.bind_partial(*by_place).arguments
+                assert all(every.get(key, word) == word for key, word in placed.items()), "a new order"
+            except (TypeError, AssertionError) as error:
+                faults.append(f"{module}.{name}: {error}")
+    assert not faults
 
 
 def test_a_moved_module_is_the_same_object_and_not_a_copy():

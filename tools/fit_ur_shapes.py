@@ -11,17 +11,17 @@ from pathlib import Path
 
 import numpy as np
 
-from mfcbf_jax.arms import urdf_file
-from mfcbf_jax.arms.assembly import TOLERANCE
-from mfcbf_jax.arms.description import chains, placed
-from mfcbf_jax.arms.fit_file import shapes_text
-from mfcbf_jax.arms.fitting import Member, fit_arm
+from mfcbf_jax.arms.files import urdf as urdf_file
+from mfcbf_jax.arms.files.assembly import TOLERANCE
+from mfcbf_jax.arms.files.xml_tree import read_xml
+from mfcbf_jax.arms.fitting.can_collide import may_meet
+from mfcbf_jax.arms.fitting.description import chains, placed
+from mfcbf_jax.arms.fitting.fit_file import shapes_text
+from mfcbf_jax.arms.fitting.packing import pack
+from mfcbf_jax.arms.fitting.solid import Solid
+from mfcbf_jax.arms.fitting.whole_arm import Member, fit_arm
 from mfcbf_jax.arms.geometry import pose_matrix
-from mfcbf_jax.arms.meeting import may_meet
 from mfcbf_jax.arms.models import ur_kinematics
-from mfcbf_jax.arms.packing import pack
-from mfcbf_jax.arms.solid import Solid
-from mfcbf_jax.arms.xml_file import read_xml
 
 HOME = np.radians([0, -90, 90, -90, -90, 0])
 FOOT, SPACING = 0.05, 0.006  # metres

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from omegaconf import DictConfig
 
+from mfcbf_jax.barriers.joint_space import joint_limits, sphere
 from mfcbf_jax.certify.certificate import Certificate, Data, Tube, Validation
 from mfcbf_jax.errors import RobotFault
 from mfcbf_jax.experiments.benchmarks.timing import Timing
@@ -22,7 +23,6 @@ from mfcbf_jax.robot.durations import Durations
 from mfcbf_jax.robot.guarded import GuardedRun
 from mfcbf_jax.robot.interface import Joints
 from mfcbf_jax.robot.ur.connection import URRobot
-from mfcbf_jax.safety import joint_limits, sphere
 
 _PERIOD = 0.002
 _TURNS = 2

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from omegaconf import DictConfig
 
+from mfcbf_jax.barriers.joint_space import sphere
+from mfcbf_jax.cbf.compiled import make_filter
 from mfcbf_jax.experiments.benchmarks.timing import Timing, interleave
-from mfcbf_jax.safety import make_filter, sphere
 
 JOINTS, ALPHA, MAX_SPEED, RADIUS = 6, 2.0, 1.0, 0.3
 # What CBFpy recommends. They must be set before JAX starts, so the section runs in a process of its own.

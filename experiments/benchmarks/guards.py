@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from omegaconf import DictConfig
 
-from mfcbf_jax.arms.clearance import arm_clearance
+from mfcbf_jax.arms.collision.clearance import arm_clearance
+from mfcbf_jax.barriers.joint_space import custom_barrier, joint_limits, sphere
+from mfcbf_jax.cbf.command import Status
+from mfcbf_jax.cbf.compiled import make_filter
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.certify.pipeline import Settings, learn_certificate
 from mfcbf_jax.experiments.benchmarks.timing import Timing, interleave
 from mfcbf_jax.experiments.benchmarks.whole_arm import HOME, random_cell
-from mfcbf_jax.robot.loop_robot import LoopRobot
-from mfcbf_jax.safety import Status, custom_barrier, joint_limits, make_filter, sphere
-from mfcbf_jax.safety.compiled_guard import make_guard
+from mfcbf_jax.guard.compiled import make_guard
+from mfcbf_jax.robot.simulated.plant_robot import LoopRobot
 from mfcbf_jax.sim.loops import VelocityLoop, make_loop
 from mfcbf_jax.sim.step_log import record_steps
 from mfcbf_jax.trials.cells import ARM

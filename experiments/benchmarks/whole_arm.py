@@ -9,11 +9,13 @@ import numpy as np
 from omegaconf import DictConfig
 
 from mfcbf_jax.arms.arm import Arm
-from mfcbf_jax.arms.clearance import arm_clearance
+from mfcbf_jax.arms.collision.clearance import arm_clearance
+from mfcbf_jax.arms.files.urdf import urdf_arm
 from mfcbf_jax.arms.shapes import box, capsule, plane
-from mfcbf_jax.arms.urdf_file import urdf_arm
+from mfcbf_jax.barriers.joint_space import joint_limits, sphere
+from mfcbf_jax.cbf.command import Status
+from mfcbf_jax.cbf.compiled import make_filter
 from mfcbf_jax.experiments.benchmarks.timing import Timing, interleave
-from mfcbf_jax.safety import Status, joint_limits, make_filter, sphere
 from mfcbf_jax.trials.cells import ARM
 
 COUNTS, ALPHA, MARGIN, MAX_SPEED, TICK = (50, 150, 500), 2.0, 0.02, 1.0, 0.002

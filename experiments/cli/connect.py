@@ -10,11 +10,11 @@ from omegaconf import DictConfig
 
 from mfcbf_jax.errors import InputError, RobotFault
 from mfcbf_jax.experiments.cli import console
+from mfcbf_jax.robot.commissioning.workspace import Surroundings, surroundings_of
 from mfcbf_jax.robot.interface import JointBox, Joints, Robot
 from mfcbf_jax.robot.interrupts import deferred_interrupts
-from mfcbf_jax.robot.mujoco_arm import MujocoArm
-from mfcbf_jax.robot.simulated import UR_HOME
-from mfcbf_jax.robot.surroundings import Surroundings, surroundings_of
+from mfcbf_jax.robot.simulated.base import UR_HOME
+from mfcbf_jax.robot.simulated.mujoco_arm import MujocoArm
 from mfcbf_jax.robot.ur.connection import URRobot
 from mfcbf_jax.scenes.scenario import Scenario
 
@@ -62,8 +62,8 @@ def simulated_robot(robot: DictConfig, joints: int | None, pose: Joints | None, 
     if robot.get("kind") == "mujoco":
         return MujocoArm(pose, seed=seed, **_settings(robot, "payload", "acceleration"))
     from mfcbf_jax.experiments.cli.robots import simulated_loop, simulated_settings
-    from mfcbf_jax.robot.loop_robot import LoopRobot
-    from mfcbf_jax.robot.servo_robot import ServoRobot
+    from mfcbf_jax.robot.simulated.plant_robot import LoopRobot
+    from mfcbf_jax.robot.simulated.servo_robot import ServoRobot
 
     loop = simulated_loop(robot, robot.get("joints") or joints)
     if pose is not None and len(pose) != loop.joints:

@@ -9,8 +9,8 @@ from mfcbf_jax.certify.pipeline import Settings, learn_certificate
 from mfcbf_jax.experiments.cli.arguments import composed
 from mfcbf_jax.experiments.cli.robots import simulated_loop
 from mfcbf_jax.experiments.cli.scenarios import load_scenario
+from mfcbf_jax.guard.compiled import guard_model
 from mfcbf_jax.report.scene_arm import animate_side_by_side
-from mfcbf_jax.safety.compiled_guard import guard_model
 from mfcbf_jax.scenes.batching import Setup, run_one
 from mfcbf_jax.sim.step_log import record_steps
 

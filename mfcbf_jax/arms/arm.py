@@ -17,8 +17,8 @@ from jaxtyping import Array, Bool, Float
 
 from mfcbf_jax.arms.geometry import pose_matrix
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.safety.arrays import Numbers, as_floats, fit, namespace, refuse
-from mfcbf_jax.safety.folds import total
+from mfcbf_jax.runtime.arrays import Numbers, as_floats, fit, namespace, refuse
+from mfcbf_jax.runtime.reductions import total
 
 PIECES = 8  # in one capsule, at most
 

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfcbf_jax.safety.arrays import Numbers, namespace
-from mfcbf_jax.safety.folds import largest, root, smallest
+from mfcbf_jax.runtime.arrays import Numbers, namespace
+from mfcbf_jax.runtime.reductions import largest, root, smallest
 
 Vectors = Float[Array, "3 *batch"]
 Scalars = Float[Array, "*batch"]

@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from mfcbf_jax.arms.arm import Arm
 from mfcbf_jax.arms.geometry import cross
-from mfcbf_jax.safety.arrays import Numbers, fit, namespace
+from mfcbf_jax.runtime.arrays import Numbers, fit, namespace
 
 
 def jacobian(arm: Arm, q: Numbers, offset: Numbers = 0.0) -> Float[Array, "6 joints"]:

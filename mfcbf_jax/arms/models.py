@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from mfcbf_jax.arms.arm import Arm, finite
-from mfcbf_jax.arms.fit_file import with_shapes
+from mfcbf_jax.arms.fitting.fit_file import with_shapes
 from mfcbf_jax.arms.geometry import pose_matrix
+from mfcbf_jax.barriers.joint_space import joint_limits
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.safety.arrays import Numbers, as_floats, refuse
-from mfcbf_jax.safety.barriers import joint_limits
+from mfcbf_jax.runtime.arrays import Numbers, as_floats, refuse
 
 # Universal Robots' nominal d1, a2, a3, d4, d5 and d6, in metres.
 UR_LENGTHS = {

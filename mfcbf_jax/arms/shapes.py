@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mfcbf_jax.arms.geometry import cross, rotation_matrix
+from mfcbf_jax.barriers.joint_space import HalfSpace, Sphere, given_or_seen, half_space, one_per_row
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.safety.arrays import Numbers, fit, refuse
-from mfcbf_jax.safety.barriers import HalfSpace, Sphere, given_or_seen, half_space, one_per_row
+from mfcbf_jax.runtime.arrays import Numbers, fit, refuse
 
 
 @jax.tree_util.register_dataclass

@@ -58,7 +58,7 @@ class Tube(_Record):
 
 
 class Bound(_Record):
-    """How far a joint may be from its predicted position: `safety.response.error_bounds`."""
+    """How far a joint may be from its predicted position: `guard.response.error_bounds`."""
 
     floor: tuple[Positive, ...]
     knots: Annotated[tuple[Positive, ...], Field(min_length=1)]
@@ -73,7 +73,7 @@ class Bound(_Record):
 
 
 class Response(_Record):
-    """Where the robot goes for given commands: `safety.response`. The guard needs nothing else."""
+    """Where the robot goes for given commands: `guard.response`. The guard needs nothing else."""
 
     time_constants: Annotated[tuple[Positive, ...], Field(min_length=1, max_length=64)]
     gain: tuple[tuple[float, ...], ...]

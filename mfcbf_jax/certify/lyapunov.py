@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from mfcbf_jax.certify.certificate import Lyapunov
 from mfcbf_jax.certify.confidence import validation
-from mfcbf_jax.certify.drift import spread_rows
+from mfcbf_jax.certify.tube.drift import spread_rows
 from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.trajectories import Split, holds, lengths, worst_per_trajectory
 from mfcbf_jax.lyapunov.decay import Samples, decay_residual, quadratic_along, strict_rate

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mfcbf_jax.certify import diagnose
-from mfcbf_jax.certify.cautions import cautions
 from mfcbf_jax.certify.certificate import Certificate, Data, File, Lyapunov
+from mfcbf_jax.certify.checks import diagnose
+from mfcbf_jax.certify.checks.cautions import cautions
+from mfcbf_jax.certify.checks.steady import within_speed_limits
 from mfcbf_jax.certify.confidence import joint_validation
-from mfcbf_jax.certify.jitter import jitters, step_alpha
 from mfcbf_jax.certify.lyapunov import LyapunovEvidence, learn_from_log
-from mfcbf_jax.certify.response import ResponseEvidence, learn_response
+from mfcbf_jax.certify.response.learning import ResponseEvidence, learn_response
 from mfcbf_jax.certify.robust import RobustDesign, robust_design
-from mfcbf_jax.certify.steady import within_speed_limits
 from mfcbf_jax.certify.travel import by_travel
-from mfcbf_jax.certify.tube import safe_alpha
+from mfcbf_jax.certify.tube.fit import safe_alpha
+from mfcbf_jax.certify.tube.jitter import jitters, step_alpha
 from mfcbf_jax.errors import InputError, NoCertificateError
 from mfcbf_jax.logs import trajectories
 from mfcbf_jax.logs.log import Log

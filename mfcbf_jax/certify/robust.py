@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfcbf_jax.certify.acceleration import SeenRamp, find_ramp, lasting_gap, overshoot, ramped
 from mfcbf_jax.certify.certificate import Tube
+from mfcbf_jax.certify.checks.diagnose import above_ripple, check_settling, most_floor, no_tube
 from mfcbf_jax.certify.confidence import validation
-from mfcbf_jax.certify.diagnose import above_ripple, check_settling, most_floor, no_tube
-from mfcbf_jax.certify.drift import drift, leftover_travel
-from mfcbf_jax.certify.tube import TubeShape, errors_of, fit_tube
+from mfcbf_jax.certify.tube.acceleration import SeenRamp, find_ramp, lasting_gap, overshoot, ramped
+from mfcbf_jax.certify.tube.drift import drift, leftover_travel
+from mfcbf_jax.certify.tube.fit import TubeShape, errors_of, fit_tube
 from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.trajectories import Split, jumps, select
 

@@ -9,23 +9,23 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from mfcbf_jax.certify.acceleration import ramped
 from mfcbf_jax.certify.certificate import Response, Tube
+from mfcbf_jax.certify.checks.feedback import RECORD_STEPS, when
+from mfcbf_jax.certify.checks.steady import Steady, joint_traces, steady_fit
 from mfcbf_jax.certify.confidence import validation
-from mfcbf_jax.certify.feedback import RECORD_STEPS, when
-from mfcbf_jax.certify.limits import limited
-from mfcbf_jax.certify.linear_fit import LinearPart, commanded_travel, predicted_position
-from mfcbf_jax.certify.response import ResponseEvidence, learn_response
+from mfcbf_jax.certify.response.learning import ResponseEvidence, learn_response
+from mfcbf_jax.certify.response.limits import limited
+from mfcbf_jax.certify.response.linear_fit import LinearPart, commanded_travel, predicted_position
+from mfcbf_jax.certify.response.traces import Traces
 from mfcbf_jax.certify.robust import RobustDesign, robust_design
-from mfcbf_jax.certify.steady import Steady, joint_traces, steady_fit
-from mfcbf_jax.certify.traces import Traces
-from mfcbf_jax.certify.tube import FLOOR_SHARE, TubeShape, errors_of
+from mfcbf_jax.certify.tube.acceleration import ramped
+from mfcbf_jax.certify.tube.fit import FLOOR_SHARE, TubeShape, errors_of
 from mfcbf_jax.errors import NoCertificateError
+from mfcbf_jax.guard.response import bound_of, error_bounds, response_lag, speeds_of, step_error
 from mfcbf_jax.logs import trajectories
 from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.positions import differentiated
 from mfcbf_jax.logs.trajectories import Split, intervals, worst_per_trajectory
-from mfcbf_jax.safety.response import bound_of, error_bounds, response_lag, speeds_of, step_error
 
 _GAIN = 0.12  # the most that a steady gain may be off
 _CLEAR = 0.25  # of a joint's spread of speed: a misfit under which its gain and offset are believed

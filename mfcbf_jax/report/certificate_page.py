@@ -3,12 +3,12 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfcbf_jax.certify.acceleration import ramped
 from mfcbf_jax.certify.certificate import Certificate, Tube
-from mfcbf_jax.certify.drift import spread_rows
 from mfcbf_jax.certify.lyapunov import LyapunovEvidence
 from mfcbf_jax.certify.pipeline import Evidence
-from mfcbf_jax.certify.tube import TubeShape, errors_of
+from mfcbf_jax.certify.tube.acceleration import ramped
+from mfcbf_jax.certify.tube.drift import spread_rows
+from mfcbf_jax.certify.tube.fit import TubeShape, errors_of
 from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.trajectories import Split
 from mfcbf_jax.lyapunov.decay import Samples

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
+from mfcbf_jax.barriers.joint_space import barrier_values
 from mfcbf_jax.certify.lyapunov import LyapunovEvidence
 from mfcbf_jax.logs.log import Log
 from mfcbf_jax.paper import published
@@ -11,7 +12,6 @@ from mfcbf_jax.paper.reproduction import Example
 from mfcbf_jax.report import lyapunov_panels
 from mfcbf_jax.report.certificate_page import along_holds
 from mfcbf_jax.report.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, new_figure
-from mfcbf_jax.safety import barrier_values
 from mfcbf_jax.scenes.scenario import Scenario
 from mfcbf_jax.sim.rollout import Rollout
 

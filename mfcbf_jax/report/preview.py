@@ -7,9 +7,10 @@ from jaxtyping import Array
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
+from mfcbf_jax.barriers.joint_space import sphere
+from mfcbf_jax.cbf.command import filter_command
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.report.style import BLUE, GREY, RED, new_figure
-from mfcbf_jax.safety import filter_command, sphere
 from mfcbf_jax.sim.loops import VelocityLoop, make_loop
 from mfcbf_jax.sim.rollout import Rollout, rollout
 

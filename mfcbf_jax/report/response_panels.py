@@ -5,13 +5,13 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from mfcbf_jax.certify.certificate import Certificate, Response
-from mfcbf_jax.certify.drift import spread_rows
-from mfcbf_jax.certify.error_bound import Windows, windows_of
-from mfcbf_jax.certify.response import ResponseEvidence
+from mfcbf_jax.certify.response.error_bound import Windows, windows_of
+from mfcbf_jax.certify.response.learning import ResponseEvidence
+from mfcbf_jax.certify.tube.drift import spread_rows
+from mfcbf_jax.guard.compiled import DEFAULT_HOLD
+from mfcbf_jax.guard.response import LONGEST_MEMORY, bound_of, error_bounds, speeds_of, step_error
 from mfcbf_jax.report.page import Block
 from mfcbf_jax.report.style import BLUE, COLOURS, GREY, ORANGE, SKY, new_figure
-from mfcbf_jax.safety.compiled_guard import DEFAULT_HOLD
-from mfcbf_jax.safety.response import LONGEST_MEMORY, bound_of, error_bounds, speeds_of, step_error
 
 
 def stopping_distances(certificate: Certificate, shares: np.ndarray) -> Float[np.ndarray, "2 joints shares"]:

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mfcbf_jax.barriers.joint_space import Sphere
+from mfcbf_jax.cbf.command import Status
 from mfcbf_jax.files import atomic_path
 from mfcbf_jax.report.style import BLUE, COLOURS, GREY, RED
-from mfcbf_jax.safety import Status
-from mfcbf_jax.safety.barriers import Sphere
 from mfcbf_jax.scenes.scenario import Scenario
 from mfcbf_jax.sim.rollout import Rollout
 

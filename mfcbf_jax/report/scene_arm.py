@@ -11,11 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
-from mfcbf_jax.arms.description import placed
+from mfcbf_jax.arms.fitting.description import placed
 from mfcbf_jax.arms.shapes import Box, Capsule
+from mfcbf_jax.barriers.joint_space import HalfSpace, Sphere
 from mfcbf_jax.files import atomic_path
 from mfcbf_jax.report.style import BLUE, GREY, ORANGE, RED, SKY
-from mfcbf_jax.safety.barriers import HalfSpace, Sphere
 from mfcbf_jax.scenes.scenario import Scenario
 
 Points = Float[np.ndarray, "count 3"]

@@ -4,9 +4,9 @@ import numpy as np
 
 from mfcbf_jax.certify.certificate import Certificate, Tube, Validation
 from mfcbf_jax.certify.confidence import percent
+from mfcbf_jax.guard.response import response_lag
 from mfcbf_jax.report.page import Bullets, Code, Grid, Headline, Section
 from mfcbf_jax.report.response_panels import stopping_distances
-from mfcbf_jax.safety.response import response_lag
 
 
 def facts(certificate: Certificate) -> list[tuple[str, str]]:

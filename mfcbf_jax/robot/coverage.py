@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.errors import InputError
+from mfcbf_jax.guard.compiled import DEFAULT_HOLD, covered
 from mfcbf_jax.robot.identity import compare_setups
 from mfcbf_jax.robot.interface import Joints, Robot
-from mfcbf_jax.robot.simulated import SimulatedRobot
-from mfcbf_jax.safety.compiled_guard import DEFAULT_HOLD, covered
+from mfcbf_jax.robot.simulated.base import SimulatedRobot
 
 _PAUSE = 0.1  # seconds that an ordinary computer may stall
 

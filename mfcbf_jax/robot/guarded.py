@@ -12,18 +12,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from mfcbf_jax.barriers.joint_space import Barriers, as_tuple, barrier_values
+from mfcbf_jax.cbf.command import Status
+from mfcbf_jax.cbf.compiled import make_filter
+from mfcbf_jax.cbf.tube_monitor import TubeMonitor
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.errors import InputError, RobotFault
+from mfcbf_jax.guard.compiled import NO_RESPONSE, FilterAsGuard, make_guard, speed_limit
 from mfcbf_jax.robot.coverage import certified_speed, check_coverage, hold_for, takes_guard
 from mfcbf_jax.robot.drive import Controller, Run, drive
 from mfcbf_jax.robot.interface import Joints, Robot, State, speed_limits, standing_command, takes_positions
 from mfcbf_jax.robot.interrupts import call_user_code, deferred_interrupts
 from mfcbf_jax.robot.log_stream import open_log
-from mfcbf_jax.safety import Status, barrier_values, make_filter
-from mfcbf_jax.safety.arrays import Numbers
-from mfcbf_jax.safety.barriers import Barriers, as_tuple
-from mfcbf_jax.safety.compiled_guard import NO_RESPONSE, FilterAsGuard, make_guard, speed_limit
-from mfcbf_jax.safety.monitor import TubeMonitor
+from mfcbf_jax.runtime.arrays import Numbers
 
 _AT_REST = 0.05  # beyond the tube's floor
 # Friction holds a slow joint for a moment whenever it turns round, which recorded steps hardly show.

@@ -8,7 +8,7 @@ import numpy as np
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.logs.log import SETUP
 from mfcbf_jax.robot.log_stream import LogStream
-from mfcbf_jax.safety.arrays import Numbers
+from mfcbf_jax.runtime.arrays import Numbers
 
 
 class Recorder:

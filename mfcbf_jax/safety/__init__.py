@@ -1,7 +1,7 @@
-"""Barriers, the filter and the guard."""
+"""A released home of the barriers, the filter and the guard. New code imports them from `mfcbf_jax`."""
 
-from mfcbf_jax.safety import guard
-from mfcbf_jax.safety.barriers import (
+from mfcbf_jax import guard
+from mfcbf_jax.barriers.joint_space import (
     Barrier,
     barrier_values,
     custom_barrier,
@@ -9,8 +9,8 @@ from mfcbf_jax.safety.barriers import (
     joint_limits,
     sphere,
 )
-from mfcbf_jax.safety.command import FilterInfo, Status, filter_command
-from mfcbf_jax.safety.compiled import SafetyFilter, make_filter
+from mfcbf_jax.cbf.command import FilterInfo, Status, filter_command
+from mfcbf_jax.cbf.compiled import SafetyFilter, make_filter
 
 __all__ = [
     "Barrier",

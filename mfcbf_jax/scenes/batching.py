@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mfcbf_jax.safety.model import Model
+from mfcbf_jax.guard.model import Model
 from mfcbf_jax.scenes.scenario import Scenario
 from mfcbf_jax.scenes.simulation import guard_scenario, run_scenario
 from mfcbf_jax.sim.rollout import Rollout

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from mfcbf_jax.arms.shapes import Box, Capsule, box, capsule, plane
-from mfcbf_jax.safety.barriers import HalfSpace, Sphere, half_space, sphere
+from mfcbf_jax.barriers.joint_space import HalfSpace, Sphere, half_space, sphere
 
 
 def _listed(value: Any) -> Any:

@@ -13,11 +13,11 @@ import jax
 import numpy as np
 from pydantic import ValidationError
 
-from mfcbf_jax.arms.clearance import ArmClearance, arm_clearance
+from mfcbf_jax.arms.collision.clearance import ArmClearance, arm_clearance
+from mfcbf_jax.arms.files.urdf import urdf_arm
 from mfcbf_jax.arms.models import dh_arm, ur_arm
-from mfcbf_jax.arms.urdf_file import urdf_arm
+from mfcbf_jax.barriers.joint_space import JointLimits, joint_limits
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.safety.barriers import JointLimits, joint_limits
 from mfcbf_jax.scenes.fields import FIELD_NAMES, ArmFields, ScenarioFields
 from mfcbf_jax.scenes.plausibility import check_units
 from mfcbf_jax.scenes.scenario import Obstacles, Scenario

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mfcbf_jax.arms.approach import approach
-from mfcbf_jax.arms.clearance import ignore_doubt
+from mfcbf_jax.arms.collision.approach import approach
+from mfcbf_jax.arms.collision.clearance import ignore_doubt
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.scenes.fields import ScenarioFields
 from mfcbf_jax.scenes.scenario import Scenario

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfcbf_jax.arms.arm import Arm
-from mfcbf_jax.arms.clearance import ArmClearance
-from mfcbf_jax.safety.arrays import Numbers, namespace
-from mfcbf_jax.safety.barriers import Barrier, JointLimits
+from mfcbf_jax.arms.collision.clearance import ArmClearance
+from mfcbf_jax.barriers.joint_space import Barrier, JointLimits
+from mfcbf_jax.runtime.arrays import Numbers, namespace
 
 
 @jax.tree_util.register_dataclass

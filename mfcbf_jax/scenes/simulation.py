@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from mfcbf_jax.safety import Status, barrier_values, filter_command, guard
-from mfcbf_jax.safety.arrays import Numbers
-from mfcbf_jax.safety.model import Model
+from mfcbf_jax.barriers.joint_space import barrier_values
+from mfcbf_jax.cbf.command import Status, filter_command
+from mfcbf_jax.guard import tick as guard
+from mfcbf_jax.guard.model import Model
+from mfcbf_jax.runtime.arrays import Numbers
 from mfcbf_jax.scenes.scenario import Scenario
 from mfcbf_jax.sim.loops import VelocityLoop, start, step
 from mfcbf_jax.sim.rollout import Rollout, rollout

@@ -13,9 +13,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from scipy.linalg import expm
 
+from mfcbf_jax.cbf.ramp import ramp_towards
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.safety.arrays import as_floats, namespace
-from mfcbf_jax.safety.ramp import ramp_towards
+from mfcbf_jax.runtime.arrays import as_floats, namespace
 from mfcbf_jax.sim import servos
 from mfcbf_jax.sim.servos import Servo
 

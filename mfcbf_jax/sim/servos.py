@@ -9,7 +9,7 @@ from jaxtyping import Float
 from scipy.linalg import expm
 
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.safety.arrays import Numbers, namespace
+from mfcbf_jax.runtime.arrays import Numbers, namespace
 
 
 @jax.tree_util.register_dataclass

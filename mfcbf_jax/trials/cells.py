@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mfcbf_jax.arms.clearance import ArmClearance, arm_clearance
+from mfcbf_jax.arms.collision.clearance import ArmClearance, arm_clearance
 from mfcbf_jax.arms.models import ur_arm
 from mfcbf_jax.arms.shapes import box, capsule, plane
-from mfcbf_jax.safety import Status, sphere
+from mfcbf_jax.barriers.joint_space import sphere
+from mfcbf_jax.cbf.command import Status
 from mfcbf_jax.sim import loops
 from mfcbf_jax.trials.protection import Protection, begin, protect, run_each
 

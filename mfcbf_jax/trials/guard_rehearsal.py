@@ -8,8 +8,8 @@ import numpy as np
 from mfcbf_jax.certify.certificate import Certificate, GuardRehearsal
 from mfcbf_jax.certify.confidence import percent, validation
 from mfcbf_jax.errors import NoCertificateError
-from mfcbf_jax.safety.compiled_guard import by_velocity, covered, guard_model
-from mfcbf_jax.safety.model import Model
+from mfcbf_jax.guard.compiled import by_velocity, covered, guard_model
+from mfcbf_jax.guard.model import Model
 from mfcbf_jax.trials.hazards import SHAPES, Hazard, Pace, draw_hazard
 from mfcbf_jax.trials.protection import Course, Race, pace_of
 from mfcbf_jax.trials.rehearsal import Plan, first_that_fits, simulated_only

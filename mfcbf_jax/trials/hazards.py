@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfcbf_jax.safety.arrays import namespace
-from mfcbf_jax.safety.barriers import Barrier, custom_barrier, half_space, sphere
+from mfcbf_jax.barriers.joint_space import Barrier, custom_barrier, half_space, sphere
+from mfcbf_jax.runtime.arrays import namespace
 
 SHAPES = ("wall", "wedge", "ball", "keep-in ball", "bowl", "thin post")
 COMMANDS = ("a goal behind it", "jogging", "circling", "shaking", "chasing the boundary")

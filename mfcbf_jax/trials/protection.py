@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mfcbf_jax.barriers.joint_space import Barriers
+from mfcbf_jax.cbf.command import Status, filter_command
 from mfcbf_jax.certify.certificate import Certificate
-from mfcbf_jax.safety import Status, filter_command, guard
-from mfcbf_jax.safety.barriers import Barriers
-from mfcbf_jax.safety.low_latency import aligned_zeros, compile_for_latency
-from mfcbf_jax.safety.model import Model
-from mfcbf_jax.safety.packing import form_of, packer
-from mfcbf_jax.safety.response import response_lag
+from mfcbf_jax.guard import tick as guard
+from mfcbf_jax.guard.model import Model
+from mfcbf_jax.guard.response import response_lag
+from mfcbf_jax.runtime.low_latency import aligned_zeros, compile_for_latency
+from mfcbf_jax.runtime.packing import form_of, packer
 from mfcbf_jax.sim import loops
 from mfcbf_jax.trials.hazards import Hazard, Pace, Values, barriers, clearance, wanted_command
 

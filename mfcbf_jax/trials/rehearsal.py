@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from mfcbf_jax.certify.cautions import PAPER_WARNING
 from mfcbf_jax.certify.certificate import Certificate, Rehearsal, Validation
+from mfcbf_jax.certify.checks.cautions import PAPER_WARNING
 from mfcbf_jax.certify.confidence import percent, trials_needed, validation
-from mfcbf_jax.certify.tube import safe_alpha
+from mfcbf_jax.certify.tube.fit import safe_alpha
 from mfcbf_jax.errors import InputError, NoCertificateError
 from mfcbf_jax.sim.loops import VelocityLoop
 from mfcbf_jax.trials.virtual import Scale, Trial, draw_trial, run_trials

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mfcbf_jax.safety import filter_command, half_space, sphere
-from mfcbf_jax.safety.barriers import Barrier
+from mfcbf_jax.barriers.joint_space import Barrier, half_space, sphere
+from mfcbf_jax.cbf.command import filter_command
 from mfcbf_jax.sim.loops import LoopState, VelocityLoop, start, step
 
 KINDS = ("a goal behind a sphere", "jogging at a sphere", "jogging along a wall", "jogging into a corner")

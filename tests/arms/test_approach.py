@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import mfcbf_jax as mf
-from mfcbf_jax.arms.approach import approach
+from mfcbf_jax.arms.collision.approach import approach
 
 COUNT = 40
 

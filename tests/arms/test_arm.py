@@ -7,8 +7,8 @@ from pytest import approx
 from scipy.spatial.transform import Rotation
 
 import mfcbf_jax as mf
-from mfcbf_jax.safety import Status
-from mfcbf_jax.safety.barriers import barrier_rows
+from mfcbf_jax.barriers.joint_space import barrier_rows
+from mfcbf_jax.cbf.command import Status
 
 HOME = np.radians([0, -90, 90, -90, -90, 0])
 MODELS = ("ur3", "ur5", "ur10", "ur3e", "ur5e", "ur10e")

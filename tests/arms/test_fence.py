@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mfcbf_jax as mf
-from mfcbf_jax.safety.fences import Paths
+from mfcbf_jax.barriers.path_bounds import Paths
 from mfcbf_jax.trials.cells import ARM, draw_jog
 
 GANTRY = mf.dh_arm(
@@ -21,8 +21,8 @@ GANTRY = mf.dh_arm(
 
 @jax.jit
 def bound(cell, q, paths):
-    fence = cell.fence(q, 0 * q, 0.0)
-    return fence.least_h, fence.along(paths)[0].min()
+    bound = cell.path_bound(q, 0 * q, 0.0)
+    return bound.least_h, bound.along(paths)[0].min()
 
 
 @pytest.mark.parametrize("arm", [ARM, GANTRY])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mfcbf_jax as mf
-from mfcbf_jax.safety.compiled_guard import guard_model
+from mfcbf_jax.guard.compiled import guard_model
 from mfcbf_jax.sim.loops import in_common_shape, make_loop
 from mfcbf_jax.sim.step_log import record_steps
 from mfcbf_jax.trials import cells

@@ -5,7 +5,7 @@ import pytest
 import trimesh
 
 import mfcbf_jax as mf
-from mfcbf_jax.arms.enclosure import enclosing_capsules
+from mfcbf_jax.arms.fitting.enclosure import enclosing_capsules
 from mfcbf_jax.arms.geometry import nearest_share, pose_matrix
 
 LINKS = {

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 import pytest
 
-from mfcbf_jax.certify.acceleration import overshoot
 from mfcbf_jax.certify.pipeline import Settings, certify
-from mfcbf_jax.certify.tube import TubeShape
+from mfcbf_jax.certify.tube.acceleration import overshoot
+from mfcbf_jax.certify.tube.fit import TubeShape
 from mfcbf_jax.experiments.cli.arguments import composed
 from mfcbf_jax.experiments.cli.robots import simulated_loop
 from mfcbf_jax.sim.loops import make_loop

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import mfcbf_jax as mf
 from mfcbf_jax.certify.pipeline import Settings, certify
-from mfcbf_jax.safety.response import response_lag, step_error
+from mfcbf_jax.guard.response import response_lag, step_error
 from mfcbf_jax.sim.loops import make_loop
 from mfcbf_jax.sim.step_log import record_steps
 
@@ -89,6 +89,6 @@ def test_a_jittering_command_does_not_raise_alpha(rate, kind, lag_log, robust):
 
 def test_a_long_run_is_sampled(lag_log, robust, continuous, monkeypatch):
     for name in ("_FITTED", "_TRIED"):
-        monkeypatch.setattr(f"mfcbf_jax.certify.response.{name}", 20_000)
+        monkeypatch.setattr(f"mfcbf_jax.certify.response.learning.{name}", 20_000)
     response = robust(continuous(lag_log(trials=60))).response
     assert response_lag(response, 0.002) == pytest.approx(0.05, rel=0.03) and response.held_out_error < 0.001

@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from mfcbf_jax.certify.drift import History
 from mfcbf_jax.certify.pipeline import Settings, certify
-from mfcbf_jax.certify.tube import errors_of, safe_alpha
+from mfcbf_jax.certify.tube.drift import History
+from mfcbf_jax.certify.tube.fit import errors_of, safe_alpha
 from mfcbf_jax.logs.trajectories import select
 
 

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import mfcbf_jax as mf
-from mfcbf_jax.arms.meeting import frames_at
-from mfcbf_jax.arms.pairs import piece_gaps
-from mfcbf_jax.robot.surroundings import surroundings_of
+from mfcbf_jax.arms.collision.pairs import piece_gaps
+from mfcbf_jax.arms.fitting.can_collide import frames_at
+from mfcbf_jax.robot.commissioning.workspace import surroundings_of
 
 pytest.importorskip("mujoco")
 ARM = mf.ur_arm("ur5e")

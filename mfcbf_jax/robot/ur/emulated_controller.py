@@ -11,10 +11,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mfcbf_jax.arms.models import ur_kinematics
+from mfcbf_jax.cbf.ramp import ramp_towards
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.robot.interface import Robot
 from mfcbf_jax.robot.ur.recognition import pose_of
-from mfcbf_jax.safety.ramp import ramp_towards
 
 FAULTS = {
     "remote_off": "the pendant is in local mode from the start",

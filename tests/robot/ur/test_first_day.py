@@ -29,7 +29,7 @@ def lag_of_the_emulator(joints, **more):
 @pytest.fixture(scope="module")
 def servo_certificate(tmp_path_factory):
     """Of the emulator's servoJ, ticked here with no link between, whose targets come late at random."""
-    from mfcbf_jax.robot.loop_robot import LoopRobot
+    from mfcbf_jax.robot.simulated.plant_robot import LoopRobot
     from mfcbf_jax.robot.ur.emulated_controller import EmulatedController
 
     controller, random, rows = (

@@ -1,0 +1,1 @@
+"""Distances between an arm, its obstacles and itself, at a pose and along a path."""

@@ -1,0 +1,305 @@
+"""Barriers in joint space. A barrier is a pytree that turns a position into rows, safe where h ≥ 0.
+
+The constructors accept NumPy arrays, lists and JAX tracers, so a barrier can be built anew at every tick
+or inside `jit` and `vmap`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mfcbf_jax.barriers.path_bounds import PathBound, planar_bound, sampled_bound
+from mfcbf_jax.barriers.rows import Rows, joined
+from mfcbf_jax.errors import InputError
+from mfcbf_jax.runtime.arrays import Numbers, as_floats, fit, namespace, refuse
+from mfcbf_jax.runtime.reductions import every, least, root, total
+
+# Stands in for the distance to a joint limit at infinity, since an infinite h marks invalid input.
+_FAR = 1e30
+
+
+class Barrier(ABC):
+    @property
+    def joints(self) -> int | None:
+        """The length of `q`, if this barrier fixes it."""
+        return None
+
+    @abstractmethod
+    def rows(self, q: Float[Array, " joints"]) -> Rows: ...
+
+    def constraints(self, q: Float[Array, " joints"]) -> Rows:
+        """What the filter keeps: `rows`, or fewer that imply them."""
+        return self.rows(q)
+
+    def path_bound(
+        self, q: Float[Array, " joints"], ahead: Float[Array, " joints"], horizon: Array
+    ) -> PathBound:
+        """What the guard checks on paths that lead from `q` by about `ahead`, within `horizon` seconds."""
+        return sampled_bound(self.rows, q)
+
+    fence = path_bound  # its released name
+
+    def __init_subclass__(cls) -> None:
+        """A subclass may override `path_bound` under either name."""
+        if own := vars(cls).get("path_bound") or vars(cls).get("fence"):
+            cls.path_bound = cls.fence = own  # type: ignore[method-assign]
+
+    def seen_moving(self, rates: Self) -> Self:
+        """This barrier, moving as its numbers were seen to change wherever it gives no velocity itself."""
+        return self
+
+
+Barriers = Barrier | Sequence[Barrier]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Sphere(Barrier):
+    center: Float[Array, "spheres joints"]
+    radius: Float[Array, " spheres"]
+    velocity: Float[Array, "spheres joints"]
+
+    @property
+    def joints(self) -> int:
+        return self.center.shape[-1]
+
+    def rows(self, q: Float[Array, " joints"]) -> Rows:
+        offset = (q - self.center).T
+        distance = root(total(offset**2))
+        # At the very centre every direction leads out; take the first joint's.
+        outward = jnp.where(distance == 0, jnp.eye(len(q), 1), offset / jnp.where(distance == 0, 1, distance))
+        return Rows(distance - self.radius, outward, -total(outward * self.velocity.T))
+
+    def shifted(self, by: Float[Array, "spheres joints"]) -> Self:
+        return replace(self, center=self.center + by)
+
+    def path_bound(
+        self, q: Float[Array, " joints"], ahead: Float[Array, " joints"], horizon: Array
+    ) -> PathBound:
+        # A ball lies behind each of its tangent planes. The least timid one faces the path's nearest point.
+        offset, ahead = (q - self.center).T, ahead[:, None]
+        share = jnp.clip(-total(offset * ahead) / (total(ahead**2) + jnp.finfo(q.dtype).tiny), 0, 1)
+        passing = offset + share * ahead
+        distance, here = root(total(passing**2)), self.rows(q)
+        outward = jnp.where(
+            distance > self.radius, passing / jnp.where(distance > 0, distance, 1), here.gradient
+        )
+        planes = Rows(total(outward * offset) - self.radius, outward, -total(outward * self.velocity.T))
+        return planar_bound(planes, horizon)._replace(least_h=least(here.h))
+
+    def seen_moving(self, rates: Self) -> Self:
+        return replace(self, velocity=given_or_seen(self.velocity, rates.center))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class HalfSpace(Barrier):
+    normal: Float[Array, "planes joints"]
+    offset: Float[Array, " planes"]
+    velocity: Float[Array, "planes joints"]
+
+    @property
+    def joints(self) -> int:
+        return self.normal.shape[-1]
+
+    def rows(self, q: Float[Array, " joints"]) -> Rows:
+        normal = jnp.asarray(self.normal).T
+        return Rows(total(normal * q[:, None]) - self.offset, normal, -total(normal * self.velocity.T))
+
+    def shifted(self, by: Float[Array, "planes joints"]) -> Self:
+        return replace(self, offset=self.offset + (self.normal * by).sum(axis=-1))
+
+    def path_bound(
+        self, q: Float[Array, " joints"], ahead: Float[Array, " joints"], horizon: Array
+    ) -> PathBound:
+        return planar_bound(self.rows(q), horizon)
+
+    def seen_moving(self, rates: Self) -> Self:
+        seen = self.normal * (rates.offset / total(self.normal.T**2))[:, None]
+        return replace(self, velocity=given_or_seen(self.velocity, seen))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class JointLimits(Barrier):
+    lower: Float[Array, "*joints"]
+    upper: Float[Array, "*joints"]
+
+    @property
+    def joints(self) -> int | None:
+        return self.lower.shape[-1] if self.lower.ndim else None
+
+    def rows(self, q: Float[Array, " joints"]) -> Rows:
+        h = jnp.minimum(jnp.concatenate([q - self.lower, self.upper - q]), _FAR)
+        axes = np.eye(len(q))
+        return Rows(h, jnp.asarray(np.hstack([axes, -axes]), h.dtype), jnp.zeros_like(h))
+
+    def path_bound(
+        self, q: Float[Array, " joints"], ahead: Float[Array, " joints"], horizon: Array
+    ) -> PathBound:
+        return planar_bound(self.rows(q), horizon)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class CustomBarrier(Barrier):
+    function: Callable[..., Any] = field(metadata={"static": True})
+    parameters: tuple[Array, ...]
+    rates: tuple[Array, ...]
+    lipschitz: float | None = field(default=None, metadata={"static": True})
+
+    def rows(self, q: Float[Array, " joints"]) -> Rows:
+        here = self._slopes(q)
+        kinked = jnp.isnan(here).any(axis=0)
+        found = jax.lax.cond(
+            kinked.any(), lambda: jnp.where(kinked, self._slopes(beside(q)), here), lambda: here
+        )
+        return Rows(self._values(q, self.parameters), found[:-1], found[-1])
+
+    def path_bound(
+        self, q: Float[Array, " joints"], ahead: Float[Array, " joints"], horizon: Array
+    ) -> PathBound:
+        def rows(q: Array) -> Rows:
+            slopes = self._slopes(beside(q))
+            return Rows(self._values(q, self.parameters), slopes[:-1], slopes[-1])
+
+        return sampled_bound(rows, q, self.lipschitz)
+
+    def seen_moving(self, rates: Self) -> Self:
+        pairs = zip(self.rates, rates.parameters, strict=True)
+        return replace(
+            self, rates=tuple(jnp.where(jnp.any(given != 0), given, seen) for given, seen in pairs)
+        )
+
+    def _values(self, q: Array, parameters: tuple[Array, ...]) -> Array:
+        h = jnp.asarray(self.function(q, *(jnp.asarray(x, q.dtype) for x in parameters)))
+        if h.dtype == bool:  # Its gradient is zero, so it would guard nothing.
+            raise InputError("a custom barrier must return numbers, such as a distance, not true or false")
+        return h.astype(q.dtype).ravel()
+
+    def _slopes(self, q: Array) -> Float[Array, "joints+1 rows"]:
+        parameters, rates = jax.tree.map(lambda x: jnp.asarray(x, q.dtype), (self.parameters, self.rates))
+        rate = jax.jvp(lambda moved: self._values(q, moved), (parameters,), (rates,))[1]
+        return jnp.vstack([jax.jacfwd(self._values)(q, parameters).T, rate])
+
+    def check_indices(self, joints: int) -> None:
+        """JAX reads the last entry in place of one that does not exist, which would guard the wrong joint."""
+        with suppress(AttributeError, TypeError), np.errstate(all="ignore"):  # It may need JAX's own arrays.
+            try:
+                self.function(np.zeros(joints), *self.parameters)
+            except IndexError as error:
+                raise InputError(f"a custom barrier does not fit {joints} joints: {error}") from None
+
+
+def beside(q: Array) -> Array:
+    """A norm has no derivative at zero, and a robot may well start there. This point, next to q, has one."""
+    return q + 1000 * jnp.finfo(q.dtype).eps * (1 + abs(q)) * jnp.arange(1, len(q) + 1)
+
+
+def given_or_seen(given: Float[Array, "count n"], seen: Float[Array, "count n"]) -> Float[Array, "count n"]:
+    return jnp.where(every(jnp.asarray(given).T == 0)[:, None], seen, given)
+
+
+def sphere(center: Numbers, radius: Numbers, velocity: Numbers = 0.0) -> Sphere:
+    """Keep `q` out of a ball: h = ‖q − center‖ − radius. For many, `center` is (m, n) and `radius` (m,)."""
+    centers = one_per_row(center, "a sphere's center")
+    radii = fit(radius, centers.shape[:1], "a sphere's radius")
+    refuse(radii < 0, "a sphere's radius must not be negative")
+    return Sphere(centers, radii, fit(velocity, centers.shape, "a sphere's velocity"))
+
+
+def half_space(normal: Numbers, offset: Numbers, velocity: Numbers = 0.0) -> HalfSpace:
+    """Keep normal·q ≥ offset: h = normal·q − offset. For many, `normal` is (m, n) and `offset` (m,).
+
+    `velocity` is that of a point on the boundary.
+    """
+    normals = one_per_row(normal, "a half-space's normal")
+    refuse((normals == 0).all(axis=-1), "a half-space's normal must not be zero")
+    offsets = fit(offset, normals.shape[:1], "a half-space's offset")
+    return HalfSpace(normals, offsets, fit(velocity, normals.shape, "a half-space's velocity"))
+
+
+def joint_limits(lower: Numbers, upper: Numbers) -> JointLimits:
+    """Keep lower ≤ q ≤ upper. Each is one number or one per joint, infinite where there is no limit."""
+    lowest, highest = as_floats(lower, "the lower joint limit"), as_floats(upper, "the upper joint limit")
+    shape = (lowest.shape or highest.shape)[-1:]
+    lowest, highest = (
+        fit(lowest, shape, "the lower joint limit"),
+        fit(highest, shape, "the upper joint limit"),
+    )
+    refuse(lowest > highest, "a lower joint limit is above its upper limit")
+    return JointLimits(lowest, highest)
+
+
+def custom_barrier(
+    function: Callable[..., Any],
+    *parameters: Numbers,
+    rates: Sequence[Numbers] | None = None,
+    lipschitz: float | None = None,
+) -> CustomBarrier:
+    """Keep every value of `function(q, *parameters)` at or above zero. Write it with `jax.numpy`.
+
+    The parameters may change from tick to tick; `rates` holds the time derivative of each.
+    `lipschitz` is a bound on ‖∇h‖, which lets the guard prove what it otherwise only samples.
+    """
+    if not callable(function):
+        raise InputError(f"a custom barrier needs a function of q, not {function!r}")
+    values = tuple(as_floats(parameter, "a barrier's parameter") for parameter in parameters)
+    rates = [0.0] * len(values) if rates is None else rates
+    if len(rates) != len(values):
+        raise InputError(f"rates needs one entry for each of the {len(values)} parameters, not {len(rates)}")
+    fitted = (fit(rate, value.shape, "a parameter's rate") for rate, value in zip(rates, values, strict=True))
+    if lipschitz is not None:
+        lipschitz = float(fit(lipschitz, (), "lipschitz"))
+        refuse(np.array(not 0 < lipschitz < np.inf), f"lipschitz must be positive, not {lipschitz}")
+    return CustomBarrier(function, values, tuple(fitted), lipschitz)
+
+
+def as_tuple(barriers: Barriers) -> tuple[Barrier, ...]:
+    listed = tuple(barriers) if isinstance(barriers, list | tuple) else (barriers,)
+    checked = []
+    for barrier in listed:
+        if not isinstance(barrier, Barrier):
+            raise InputError(
+                f"{type(barrier).__name__} is not a barrier: give a function of q to custom_barrier, "
+                "and Cartesian shapes to arm_clearance"
+            )
+        checked.append(barrier)
+    return tuple(checked)
+
+
+def barrier_rows(barriers: Barriers, q: Numbers, condensed: bool = False) -> Rows:
+    """The rows of all the barriers, in order; `condensed`, their `constraints`."""
+    position = jnp.asarray(q, float)
+    if position.ndim != 1:
+        raise InputError(f"q must hold one number per joint, not shape {position.shape}; use vmap for many")
+    parts = []
+    for barrier in as_tuple(barriers):
+        if barrier.joints not in (None, len(position)):
+            raise InputError(f"q has {len(position)} joints, but a barrier is for {barrier.joints}")
+        parts.append((barrier.constraints if condensed else barrier.rows)(position))
+    return joined(parts, len(position))
+
+
+def barrier_values(barriers: Barriers, q: Numbers) -> Float[Array, " rows"]:
+    """Every h(q), in the barriers' order."""
+    return _values(as_tuple(barriers), jnp.asarray(q, float))
+
+
+@jax.jit
+def _values(barriers: tuple[Barrier, ...], q: Array) -> Array:
+    return barrier_rows(barriers, q).h
+
+
+def one_per_row(vectors: Numbers, name: str) -> Array:
+    array = as_floats(vectors, name)
+    if array.ndim > 2 or array.shape[-1:] == (0,):
+        raise InputError(f"{name} must be one vector or a list of vectors, not of shape {array.shape}")
+    return namespace(array).atleast_2d(array)

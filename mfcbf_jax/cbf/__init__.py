@@ -1,0 +1,1 @@
+"""The paper's filter: the projection, the filter and the tube monitor."""

@@ -1,0 +1,191 @@
+"""The filter for a control loop: checked, compiled and warmed up once, then NumPy in and NumPy out."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from struct import Struct
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mfcbf_jax.barriers.joint_space import (
+    Barrier,
+    Barriers,
+    CustomBarrier,
+    HalfSpace,
+    JointLimits,
+    Sphere,
+    as_tuple,
+)
+from mfcbf_jax.cbf.command import FilterInfo, Status, check_room, solve_command
+from mfcbf_jax.errors import InputError
+from mfcbf_jax.runtime.arrays import Numbers, as_floats, fit, refuse
+from mfcbf_jax.runtime.low_latency import aligned_zeros, compile_for_latency
+from mfcbf_jax.runtime.packing import packer
+
+_STATUSES = {float(status): status for status in Status}
+_INFEASIBLE = float(Status.INFEASIBLE)
+_info: Any = partial(tuple.__new__, FilterInfo)  # skips the constructor, which is Python
+
+
+class SafetyFilter:
+    """Call as `u, info = safe(q, u_desired)`. Made by `make_filter`."""
+
+    def __init__(self, barriers: tuple[Barrier, ...], settings: dict[str, Any], joints: int | None) -> None:
+        leaves = jax.tree.leaves(barriers)
+        self._structure: Any = jax.tree.structure(barriers)
+        self._shapes = [leaf.shape for leaf in leaves]
+        self._numbers, self._unpack = packer(barriers)
+        refuse(np.isnan(self._numbers), "a barrier holds NaN")
+        self._settings = settings
+        self._custom = [barrier for barrier in barriers if isinstance(barrier, CustomBarrier)]
+        # Code for conflicts slows every call by a fifth, even when it does not run. Where compiling twice is
+        # quick, a kernel without it goes first.
+        self._twice = all(isinstance(barrier, Sphere | HalfSpace | JointLimits) for barrier in barriers)
+        self._lock = threading.Lock()
+        self._replaced: bool = True  # the packed barriers are not the filter's own
+        self._shape: tuple[int, ...] | None = None
+        if joints is not None:
+            self._compile(joints)
+
+    def __call__(
+        self, q: Numbers, u_desired: Numbers, barriers: Barriers | None = None
+    ) -> tuple[Float[np.ndarray, " joints"], FilterInfo]:
+        """Filter one command. `barriers` of the same kinds and sizes replace the first for this call."""
+        if type(q) is not np.ndarray or type(u_desired) is not np.ndarray:
+            q, u_desired = _as_arrays(q, u_desired)
+        if q.shape != self._shape or u_desired.shape != self._shape:
+            self._meet_new_shape(q.shape, u_desired.shape)
+        leaves = None if barriers is None else leaves_like(barriers, self._structure, self._shapes)
+        with self._lock:
+            self._q[...], self._u_desired[...] = q, u_desired
+            if leaves or self._replaced:
+                self._replaced = True  # first, in case the copy is interrupted
+                np.concatenate(leaves or [self._numbers], out=self._barrier_numbers)
+                self._replaced = bool(leaves)
+            for kernel in self._kernels:
+                result = kernel()
+                if result[-1] < _INFEASIBLE:
+                    break
+        return np.array(result[:-2], np.float64), _info((result[-2], _STATUSES[result[-1]]))
+
+    def _meet_new_shape(self, q: tuple[int, ...], u_desired: tuple[int, ...]) -> None:
+        if self._shape is not None or q != u_desired or len(q) != 1 or q == (0,):
+            expected = self._shape or "(joints,)"
+            raise InputError(f"q and u_desired must have shape {expected}, not {q} and {u_desired}")
+        self._compile(q[0])
+
+    def _compile(self, joints: int) -> None:
+        # Each array that crosses into JAX costs microseconds, so all travel as one.
+        def run(compromise: bool, packed: Array) -> Array:
+            q, u_desired, numbers = jnp.split(packed, [joints, 2 * joints])
+            barriers = self._unpack(numbers)
+            u, info = solve_command(barriers, q, u_desired, **self._settings, compromise=compromise)
+            return jnp.concatenate([u, jnp.stack([info.h_min, info.status.astype(u.dtype)])])
+
+        packed = aligned_zeros(2 * joints + len(self._numbers))
+        read = Struct(f"{joints + 2}d").unpack
+        with named_tracing_faults():
+            kernels = [
+                compile_for_latency(partial(run, compromise), packed, not self._custom, read=read)
+                for compromise in ((False, True) if self._twice else (True,))
+            ]
+        for barrier in self._custom:
+            barrier.check_indices(joints)
+        for kernel in kernels:
+            kernel()
+        with self._lock:
+            self._q, self._u_desired, self._barrier_numbers = np.split(packed, [joints, 2 * joints])
+            self._kernels, self._replaced, self._shape = kernels, True, (joints,)
+        for _ in range(3):
+            self(np.zeros(joints), np.zeros(joints))
+
+
+def _as_arrays(q: Numbers, u_desired: Numbers) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        return np.asarray(q, np.float64), np.asarray(u_desired, np.float64)
+    except jax.errors.TracerArrayConversionError:
+        raise TypeError("under jit, vmap or scan, call filter_command in place of a made filter") from None
+
+
+def leaves_like(barriers: Barriers, structure: Any, shapes: list[tuple[int, ...]]) -> list[np.ndarray]:
+    """The numbers of barriers that may replace those which something was compiled for."""
+    leaves, given = jax.tree.flatten(as_tuple(barriers))
+    if given != structure or [leaf.shape for leaf in leaves] != shapes:
+        raise InputError(
+            "these barriers differ in kind, order or size from those the filter or guard was made with; "
+            "move an obstacle far away instead of removing it, or make a new one"
+        )
+    return [leaf.ravel() for leaf in leaves]
+
+
+@contextmanager
+def named_tracing_faults() -> Iterator[None]:
+    try:
+        yield
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            "a custom barrier cannot be differentiated: write it with jax.numpy in place of NumPy "
+            "and math, and with jnp.where in place of if"
+        ) from error
+
+
+def make_filter(
+    barriers: Barriers,
+    alpha: float,
+    margin: float = 0.0,
+    max_speed: Numbers | None = None,
+    joint_alpha: Numbers | None = None,
+    *,
+    period: float | None = None,
+    joints: int | None = None,
+) -> SafetyFilter:
+    """Compile `filter_command` for these barriers, in double precision whatever JAX's setting.
+
+    Give `period`, the loop's tick in seconds, to have an α that is too high for it refused. Give `joints`
+    if no barrier or limit shows their number; otherwise such a filter compiles at its first call.
+    """
+    listed = as_tuple(barriers)
+    settings = {"alpha": fit(alpha, (), "alpha"), "margin": fit(margin, (), "margin")}
+    refuse(
+        ~(np.isfinite(settings["alpha"]) & (settings["alpha"] > 0)), f"alpha must be positive, not {alpha}"
+    )
+    refuse(
+        ~(np.isfinite(settings["margin"]) & (settings["margin"] >= 0)),
+        f"margin must be zero or positive, not {margin}",
+    )
+    check_room(listed, settings["margin"])
+    if max_speed is not None:
+        settings["max_speed"] = speeds = as_floats(max_speed, "max_speed")
+        refuse(~(speeds >= 0), f"max_speed must be zero or positive, not {max_speed}")
+    if joint_alpha is not None:
+        settings["joint_alpha"] = rates = as_floats(joint_alpha, "joint_alpha")
+        refuse(~(np.isfinite(rates) & (rates > 0)), f"joint_alpha must be positive, not {joint_alpha}")
+    if period is not None:
+        check_period(float(alpha), period, settings.get("joint_alpha"))
+    if joints is not None and not (isinstance(joints, int | np.integer) and joints > 0):
+        raise InputError(f"joints must be the number of joints, not {joints!r}")
+
+    counts = {joints, *(barrier.joints for barrier in listed)}
+    counts |= {len(setting) for setting in settings.values() if setting.ndim}
+    known = sorted(count for count in counts if count is not None)
+    if len(known) > 1:
+        hint = "; obstacles in metres go inside arm_clearance" if 3 in known else ""
+        raise InputError(f"the barriers and limits disagree on the number of joints: {known}{hint}")
+    return SafetyFilter(listed, settings, known[0] if known else None)
+
+
+def check_period(alpha: float, period: float, joint_alpha: Numbers | None = None) -> None:
+    """Refuse α·period ≥ 1: one tick would then use up the whole distance to a boundary, or more."""
+    if not period > 0:
+        raise InputError(f"period must be positive, not {period}")
+    highest = max(alpha, np.max(alpha if joint_alpha is None else joint_alpha))
+    if highest * period >= 1:
+        raise InputError(
+            f"alpha {highest:g} is too high for a tick of {period:g} s: one tick could cross a boundary. "
+            f"Keep alpha well below {1 / period:g}, or tick faster"
+        )

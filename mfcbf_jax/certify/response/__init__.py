@@ -1,0 +1,1 @@
+"""The response and its error bound, which the guard needs."""

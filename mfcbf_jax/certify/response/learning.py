@@ -1,0 +1,150 @@
+"""The response and its error bound, learned from a log. They are all that the guard needs."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.ndimage import maximum_filter1d
+
+from mfcbf_jax.certify.certificate import Bound, Response
+from mfcbf_jax.certify.confidence import validation
+from mfcbf_jax.certify.response.error_bound import (
+    PADDING,
+    calibrate,
+    cost,
+    share_used,
+    unfitted_bound,
+    windows_of,
+)
+from mfcbf_jax.certify.response.limit_search import search_limits
+from mfcbf_jax.certify.response.limits import Limits, limited
+from mfcbf_jax.certify.response.linear_fit import fit_linear, off_diagonal, predicted_position
+from mfcbf_jax.certify.response.traces import Traces, has_positions, traces_of
+from mfcbf_jax.guard.response import ErrorBound, response_lag, step_error_area
+from mfcbf_jax.logs.log import Log
+from mfcbf_jax.logs.trajectories import Split, segment_starts
+
+_FITTED, _TRIED = 700_000, 1_300_000  # the most samples of training, and of held-out data, that are used
+_MEMORY = 5  # lags
+_FADINGS = (1, 1.4, 2, 3)  # lags
+_LEAST_HORIZON = 0.4  # seconds
+_WITHIN = 0.95  # of a limit that was only fitted: the guard keeps clear of it
+_NO_LIMIT = 4  # full speeds in a tick
+_FEWEST_TICKS, _SHARPEST = 5, 0.024  # to reach full speed: so many ticks, up to so many seconds
+_LEAST_WINDOWS = 20
+_STILLEST = 0.05  # of the rows
+_GAINS = (0.5, 1.5)  # a steady gain outside these is a poor fit, or no velocity loop
+
+
+class ResponseEvidence(NamedTuple):
+    response: Response
+    tried: Traces  # the held-out traces, or the training ones if there are none, behind the limits
+    predicted: Float[np.ndarray, "n rows"]
+    limits: Limits
+
+
+def learn_response(
+    log: Log, split: Split, lag: float, shared_ramp: float | None, delta: float, speeds: np.ndarray
+) -> ResponseEvidence | str:
+    """The response, or the reason that there is none.
+
+    Args:
+        lag: Roughly how long the robot takes to answer, behind its ramp.
+        shared_ramp: The acceleration of a ramp such as speedJ's, if there is one.
+        speeds: Those that are covered, on each joint.
+    """
+    period, n, measured = log.period, len(log.joints), has_positions(log, split)
+    lag = max(lag, 2 * period)
+    training = traces_of(log, split, False, _FITTED, _MEMORY * lag, measured)
+    if len(training.windows(int(np.ceil(lag / period)), 1)) < _LEAST_WINDOWS:
+        return "No unbroken stretch of the log outlasts the robot's lag."
+    speed, servo = float(speeds.max()), log.target is not None
+    # A servo makes up the travel that a limit has cost it, which a ramp on the command does not describe.
+    limits, scale, doubt = search_limits(training, shared_ramp, lag, speed, limited_at_all=not servo)
+    limit = np.minimum(_WITHIN * limits.own, limits.shared).clip(max=_NO_LIMIT * speed / period)
+    acceleration = np.minimum(limit, _largest_change(training) / period)
+    # Steps say nothing of a command that flips at every tick, which a late packet turns into another command.
+    acceleration = np.minimum(acceleration, speed / np.clip(_SHARPEST, period, _FEWEST_TICKS * period))
+    training = limited(training, limits)
+    part = fit_linear(training, scale, lag)
+    if not (_GAINS[0] < (gains := part.gain.diagonal()).min() and gains.max() < _GAINS[1]):
+        return f"The travel is {gains[np.abs(gains - 1).argmax()]:.2g} times what was commanded."
+
+    lag = response_lag(part, period)
+    braking = float((speeds / acceleration).max())
+    horizon, predicted = max(braking + _MEMORY * lag, _LEAST_HORIZON), predicted_position(training, part)
+    bound, coupling = None, step_error_area(off_diagonal(part), period).max() / lag
+    for factor in _FADINGS:  # A robot that is sometimes slower than its response needs a longer memory.
+        blank = unfitted_bound(n, period, factor * lag, speed, braking)
+        windows = windows_of(training, predicted, blank, horizon)
+        found = calibrate(windows, blank, _jitter(training, predicted), coupling)
+        if bound is not None and cost(found, lag) >= cost(bound, lag):
+            break
+        bound = found
+    assert bound is not None
+    bound = bound._replace(timing=bound.timing + doubt)
+
+    tried = limited(traces_of(log, split, True, _TRIED, _MEMORY * lag, measured), limits)
+    broken, counted, worst = 0, 0, None
+    if tried.usable.any():
+        expected = predicted_position(tried, part)
+        unseen = windows_of(tried, expected, bound, horizon)
+        if len(unseen.first):
+            used, owner = share_used(bound, unseen), tried.trajectory[unseen.first]
+            broken = len(np.unique(owner[used > 1]))
+            worst, counted = float(np.abs(unseen.error).max()), len(np.unique(owner))
+            training, predicted = tried, expected
+            if split.kind != "trials":  # Parts of one run bound nothing, so safety comes first.
+                bound = _widened(bound, max(1, PADDING * used.max()))
+    response = Response(
+        **{name: array.tolist() for name, array in part._asdict().items()},
+        acceleration=acceleration.tolist(),
+        limit=limit.tolist(),
+        horizon=float(min(horizon, period * windows.ticks.max())),
+        bound=Bound(**{name: np.asarray(value).tolist() for name, value in bound._asdict().items()}),
+        from_positions=measured,
+        held_out_error=worst,
+        validation=validation(broken, counted, delta),
+        **(_sag(log, split, lag, bound.floor) if servo else {}),
+    )
+    return ResponseEvidence(response, training, predicted, limits)
+
+
+def _sag(log: Log, split: Split, lag: float, floor: np.ndarray) -> dict[str, Any]:
+    """Where the target has been stillest of late.
+
+    In a pose that the log never saw, the sag may be reversed.
+    """
+    assert log.target is not None
+    rows, size, gaps = split.training_rows, 2 * round(2 * lag / log.period) + 1, []
+    for command, gap in zip(log.command.T, (log.target - log.position).T, strict=True):
+        lately = maximum_filter1d(np.abs(command) + segment_starts(log), size, origin=size // 2)[rows]
+        gaps.append(np.quantile(gap[rows][lately <= np.quantile(lately, _STILLEST)], [0.02, 0.5, 0.98]))
+    low, sag, high = np.transpose(gaps)
+    return {
+        "sag": sag.tolist(),
+        "sag_spread": (np.abs(sag) + np.maximum(high, -low).clip(min=0) + floor).tolist(),
+    }
+
+
+def _largest_change(traces: Traces) -> Float[np.ndarray, " n"]:
+    """In one tick: with no limit seen, the log supports no sharper command than this."""
+    command = traces.command
+    change = np.diff(command, prepend=0)
+    change[:, traces.starts] = command[:, traces.starts] - traces.settled_on
+    return np.abs(change).max(1).clip(min=1e-6 * np.abs(command).max())
+
+
+def _jitter(traces: Traces, predicted: np.ndarray) -> Float[np.ndarray, " n"]:
+    """The noise on each position reading, from the second differences of the prediction's error."""
+    first, error = traces.windows(2, 1), traces.position - predicted
+    return np.std(error[:, first] - 2 * error[:, first + 1] + error[:, first + 2], axis=1) / np.sqrt(6)
+
+
+def _widened(bound: ErrorBound, factor: float) -> ErrorBound:
+    return bound._replace(
+        **{
+            name: factor * getattr(bound, name)
+            for name in ("floor", "ahead", "behind", "aside", "quick", "timing")
+        }
+    )

@@ -1,0 +1,1 @@
+"""The tube, from which the filter's α and margin follow."""

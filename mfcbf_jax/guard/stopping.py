@@ -1,0 +1,112 @@
+"""Where the robot goes if it is sent one more command and then stopped."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mfcbf_jax.barriers.path_bounds import Paths
+from mfcbf_jax.cbf.ramp import ramp_towards
+from mfcbf_jax.guard.model import BRAKINGS, VERTICES, Model
+from mfcbf_jax.guard.response import error_bounds, speeds_of
+from mfcbf_jax.runtime.reductions import largest, total
+
+_SAG = 1.5  # times the most that a leg is seen to miss of the path: what its boxes are widened by
+
+
+class Motion(NamedTuple):
+    """What the commands so far have set going."""
+
+    followed: Float[Array, " n"]  # the command after its ramp
+    memory: Float[Array, "filters n"]  # x
+    faded: Float[Array, "4 n"]  # the `speeds_of` the commands of late
+
+
+def at_rest(model: Model) -> Motion:
+    n = len(model.max_speed)
+    return Motion(jnp.zeros(n), jnp.zeros((len(model.transition), n)), jnp.zeros((4, n)))
+
+
+def ramp(model: Model, now: Array, target: Array, seconds: Any, own: bool = False) -> Array:
+    """Along a straight line, with no joint beyond the guard's acceleration, or the robot's `own`."""
+    most = model.limit if own else model.acceleration
+    moved = ramp_towards(now / most, target / most, seconds)
+    return jnp.where(largest(jnp.abs(target - now) / most) <= seconds, target, moved * most)
+
+
+def advance(
+    model: Model, motion: Motion, command: Array, seconds: Array
+) -> tuple[Motion, Float[Array, "5 n"]]:
+    """The motion after `command` has stood that long; with the displacement, and the four faded travels."""
+    ticks = jnp.maximum(seconds > 0, jnp.ceil(seconds / model.period - 0.01))
+    dt = seconds / jnp.maximum(ticks, 1)
+    closed = -jnp.expm1(-dt / model.bound.fading)
+
+    def tick(_: Array, carry: tuple[Motion, Array]) -> tuple[Motion, Array]:
+        (followed, memory, faded), travels = carry
+        followed = ramp(model, followed, command, dt, own=True)
+        change = model.transition @ jnp.vstack([memory, followed]) * (dt / model.period)
+        moved = dt * total(model.gain * followed[:, None]) - change.ravel() @ model.pending
+        asked = speeds_of(model.bound, followed)
+        motion = Motion(followed, memory + change, faded + closed * (asked - faded))
+        return motion, travels + jnp.vstack([moved, dt * faded])
+
+    return jax.lax.fori_loop(0, ticks.astype(int), tick, (motion, jnp.zeros((5, len(command)))))
+
+
+class Share(NamedTuple):
+    """What some of the commands contribute to the two stopping paths."""
+
+    columns: Float[Array, "n runs columns"]  # as in the model's tables
+    travels: Float[Array, "4 n runs vertices"]
+    velocity: Float[Array, "n runs vertices"]  # faded
+    rounding: Float[Array, "runs vertices"]
+
+
+def coasting_of(model: Model, motion: Motion) -> Share:
+    """The share of the commands so far, which is the same in both runs."""
+    columns = (motion.memory.ravel() @ model.coasting).reshape(len(motion.followed), 1, -1)
+    faded, (travel, left) = motion.faded[..., None, None], model.lingering
+    return Share(
+        columns, faded * travel, (faded[0] - faded[1]) * left, jnp.zeros((1, VERTICES), columns.dtype)
+    )
+
+
+def pulse_of(model: Model, command: Array) -> Share:
+    """The share of one more command, which is then ramped to zero."""
+    place = largest(jnp.abs(command) / model.acceleration) / model.braking_step
+    index = jnp.clip(jnp.floor(place), 0, BRAKINGS - 1)
+    part, index = place - index, index.astype(int)
+    pulses, weights = ((1 - part) * x[index] + part * x[index + 1] for x in (model.pulses, model.weights))
+    travel, velocity, rounding = weights.reshape(3, 2, VERTICES)
+    return Share(
+        (command @ pulses).reshape(len(command), 2, -1),
+        speeds_of(model.bound, command)[..., None, None] * travel,
+        command[:, None, None] * velocity,
+        largest(jnp.abs(command)) * rounding,
+    )
+
+
+def stopping_paths(model: Model, motion: Motion, coasting: Share, command: Array) -> Paths:
+    """If `command` is ramped to zero from the next tick; and if it first stands for the longest hold."""
+
+    def catching_up(share: Share) -> Share:
+        return jax.tree.map(lambda x, y: x + y[..., :1, :], share, pulse_of(model, behind))
+
+    share = jax.tree.map(jnp.add, coasting, pulse_of(model, command))
+    # After a late tick the robot's own ramp has some way to go.
+    behind = ramp(model, motion.followed, command, 1.001 * model.period, own=True) - command
+    share = jax.lax.cond(largest(jnp.abs(behind)) > 0, catching_up, lambda share: share, share)
+
+    misses = jnp.abs(share.columns[..., VERTICES:]).reshape(len(command), 2, -1, 2)
+    legs = _SAG * jnp.maximum(misses[..., 0], misses[..., 1])
+    # A leg's first control point is also the last of the leg before.
+    shared = jnp.maximum(legs, jnp.concatenate([legs[..., :1], legs[..., :-1]], axis=-1))
+    sag = jnp.stack([shared, legs], axis=-1).reshape(share.velocity.shape) + share.rounding
+    position, travels, velocity, sag = (
+        x.reshape(*x.shape[:-2], -1)
+        for x in (share.columns[..., :VERTICES], share.travels, share.velocity, sag)
+    )
+    below, above = error_bounds(model.bound, position, travels, motion.faded[..., None], velocity)
+    return Paths(position + (above - below) / 2, (above + below) / 2 + sag, model.times)

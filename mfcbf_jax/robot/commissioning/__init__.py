@@ -1,0 +1,1 @@
+"""Collecting and rehearsing within a workspace."""
