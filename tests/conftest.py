@@ -14,11 +14,24 @@ absl.logging.get_absl_handler().python_handler.stream = sys.__stderr__
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _private_cache(tmp_path_factory):
-    """Share compiled code within this test run, and leave the user's own cache alone."""
+def _private_cache(tmp_path_factory, pytestconfig):
+    """Leave the user's own cache alone. Workers, and later runs, share compiled guards in .pytest_cache."""
+    home = tmp_path_factory.getbasetemp() / "cache"
+    (home / "mfcbf-jax").mkdir(parents=True)
+    if hasattr(pytestconfig, "cache"):
+        (home / "mfcbf-jax" / "compiled").symlink_to(pytestconfig.cache.mkdir("compiled"))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
+        patch.setenv("XDG_CACHE_HOME", str(home))
         yield
+
+
+@pytest.fixture
+def uncached(monkeypatch):
+    """For a test that patches code which is compiled: it takes no compiled code, and leaves none behind."""
+    from mfcbf_jax.runtime import low_latency
+
+    monkeypatch.setenv("MFCBF_NO_CACHE", "1")
+    monkeypatch.setattr(low_latency, "_COMPILED", {})
 
 
 @pytest.fixture

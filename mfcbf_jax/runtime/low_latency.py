@@ -16,6 +16,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from mfcbf_jax.runtime._code_cache import load_or_compile
+from mfcbf_jax.runtime._fingerprint import is_ours
+
 # Library kernels and split reductions pay off only for arrays far larger than ours.
 _OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -70,7 +73,7 @@ def compile_for_latency(
 
     A call returns what `read` makes of the result's bytes, which is microseconds quicker than `np.asarray`.
     `one_kernel` makes it a single native routine; it must then use no library call or sort.
-    Functions with the same `key` share their compiled code.
+    Functions with the same `key` share their compiled code, which is also kept between runs.
     """
     with own_settings():
         try:
@@ -86,7 +89,9 @@ def compile_for_latency(
                     in_shardings=here,
                     out_shardings=here,
                 )
-                compiled = whole.lower(*arguments).compile(_OPTIONS)
+                # A library call is set up by tracing, so only a single kernel may skip that.
+                identity = _identity(function, key, arguments) if one_kernel else None
+                compiled = load_or_compile(whole, arguments, _OPTIONS, identity)
             if key is not None:
                 _COMPILED[key] = compiled
                 if len(_COMPILED) > _MOST_KEPT:
@@ -103,6 +108,14 @@ def compile_for_latency(
             return read(np.asarray(ordinary(numbers, *fixed)))
 
     return call
+
+
+def _identity(function: Callable[..., Array], key: Hashable, arguments: Any) -> Any:
+    """What, with this package's source, settles the program. None for a function of the user's."""
+    if key is None or not is_ours(function):
+        return None
+    leaves, structure = jax.tree.flatten(arguments)
+    return function.__module__, function.__qualname__, key, structure, [str(jax.typeof(x)) for x in leaves]
 
 
 def _shielded(kernel: Callable[[], Array], read: Callable[[Any], Any]) -> Callable[[], Any]:
