@@ -5,16 +5,22 @@ BIN := $(VENV)/bin
 install = $(BIN)/uv pip install --python $(BIN)/python --compile-bytecode -c constraints.txt -e '$(1)' \
 	|| $(BIN)/pip install -c constraints.txt -e '$(1)'
 
-# Most of the tests' time is compilation. test-all compiles as users do.
+# Most of the tests' time is compilation. The other targets compile as users do.
 QUICK_COMPILE := --xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false
 
-.PHONY: demo test test-all lint docs wheel
+.PHONY: demo test test-slow test-all test-newest lint docs wheel
 
 demo: $(VENV)/.core
 	$(BIN)/mfcbf demo
 
 test: $(VENV)/.dev
 	XLA_FLAGS='$(QUICK_COMPILE)' $(BIN)/pytest -n 2 --dist loadfile -m 'not slow'
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
+
+test-newest: $(VENV)/.dev
+	UV=$(abspath $(BIN)/uv) bash .ci/check-newest
 
 test-all: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile

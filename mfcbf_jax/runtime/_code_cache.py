@@ -8,6 +8,7 @@ import hashlib
 import math
 import os
 import pickle
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -22,24 +23,26 @@ _MOST_BYTES = 256 << 20  # beyond this, the entries that were used longest ago a
 _CHECKSUM = hashlib.sha256().digest_size
 
 
-def load_or_compile(jitted: Any, arguments: tuple, options: dict[str, Any], identity: Any) -> Compiled:
-    """`jitted.lower(*arguments).compile(options)`, from the cache if a sound entry is there.
+def load_or_compile(
+    lower: Callable[[], Lowered], arguments: tuple, options: dict[str, Any], identity: Any
+) -> Compiled:
+    """`lower().compile(options)`, from the cache if a sound entry is there.
 
     Args:
-        jitted: What `jax.jit` returned.
+        lower: Traces the program, whose text must hold all of its constants.
         arguments: Arrays on the one device that the program runs on.
         options: The compiler's.
         identity: With the package's source, it settles the program, so that tracing can be skipped. Or None.
     """
     if (folder := cache_folder("compiled")) is None:
-        return jitted.lower(*arguments).compile(options)
+        return lower().compile(options)
     tools, entries = (toolchain(), options), []
     if identity is not None:
         with suppress(Opaque):
             entries.append(folder / digest((tools, source_digest(), identity)))
     if entries and (compiled := _load(_read(entries[0]), arguments)):
         return compiled
-    lowered = jitted.lower(*arguments)
+    lowered = lower()
     program = lowered.as_text()
     if "callback" in program:  # The text does not hold the Python function that is called.
         return lowered.compile(options)

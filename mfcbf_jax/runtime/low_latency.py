@@ -18,6 +18,7 @@ from jaxtyping import Array
 
 from mfcbf_jax.runtime._code_cache import load_or_compile
 from mfcbf_jax.runtime._fingerprint import is_ours
+from mfcbf_jax.runtime._lowering import is_one_kernel, lower
 
 # Library kernels and split reductions pay off only for arrays far larger than ours.
 _OPTIONS: dict[str, Any] = {
@@ -34,6 +35,7 @@ _PLAIN = frozenset(
         stop_gradient sub tanh transpose unstack""",
     )
 )
+_UNTUNED = "The guard or filter is compiled without its tuning, and is slower"
 _COMPILED: dict[Hashable, Any] = {}
 _MOST_KEPT = 32
 _ALIGNMENT = 64  # bytes; XLA reads memory in place only if it is aligned so
@@ -84,14 +86,13 @@ def compile_for_latency(
                 raise RuntimeError("JAX does not share memory with NumPy")
             arguments = view, *jax.device_put(fixed, here)
             if (compiled := _COMPILED.get(key)) is None:
-                whole = jax.jit(
-                    _as_one_kernel(function) if one_kernel else function,
-                    in_shardings=here,
-                    out_shardings=here,
-                )
                 # A library call is set up by tracing, so only a single kernel may skip that.
                 identity = _identity(function, key, arguments) if one_kernel else None
-                compiled = load_or_compile(whole, arguments, _OPTIONS, identity)
+                lowering = partial(lower, function, arguments, one_kernel)
+                compiled = load_or_compile(lowering, arguments, _OPTIONS, identity)
+                if one_kernel and not is_one_kernel(compiled):
+                    reason = f"JAX {jax.__version__} did not make one routine of it"
+                    warnings.warn(f"{_UNTUNED}: {reason}", stacklevel=2)
             if key is not None:
                 _COMPILED[key] = compiled
                 if len(_COMPILED) > _MOST_KEPT:
@@ -101,7 +102,7 @@ def compile_for_latency(
         except Exception as reason:
             # A fault in `function` is raised here.
             ordinary = jax.jit(function).lower(numbers, *fixed).compile()
-            warnings.warn(f"The filter is compiled without its tuning, and is slower: {reason}", stacklevel=2)
+            warnings.warn(f"{_UNTUNED}: {reason}", stacklevel=2)
 
     def call() -> Any:
         with own_settings():
@@ -155,9 +156,3 @@ def _calling_thread() -> jax.sharding.Sharding:
 
     client: Any = make_cpu_client(asynchronous=False, num_devices=1)
     return jax.sharding.make_single_device_sharding(client.devices()[0])
-
-
-def _as_one_kernel(function: Callable[..., Array]) -> Callable[..., Array]:
-    from jax.experimental.xla_metadata import set_xla_metadata
-
-    return lambda *x: set_xla_metadata(jax.jit(function)(*x), xla_cpu_small_call="true", inlineable="false")
