@@ -30,7 +30,7 @@ from mfcbf_jax.experiments.cli.connect import (
     placed_in,
     positive,
     show_box,
-    show_surroundings,
+    show_workspace,
 )
 from mfcbf_jax.experiments.cli.robots import simulated_loop
 from mfcbf_jax.experiments.cli.scenarios import optional_scenario
@@ -85,7 +85,7 @@ def _record_in_box(
         )
         _check_size(cfg.trials, plan.hold, robot.period)
         around, trials = (
-            show_surroundings(cfg, robot, scene, plan.joints),
+            show_workspace(cfg, robot, scene, plan.joints),
             step_trials(robot, plan, cfg.trials, seed),
         )
         if around.barriers:

@@ -31,7 +31,7 @@ from mfcbf_jax.experiments.cli.connect import (
     placed_in,
     positive,
     show_box,
-    show_surroundings,
+    show_workspace,
     switch,
 )
 from mfcbf_jax.experiments.cli.robots import simulated_loop
@@ -39,19 +39,25 @@ from mfcbf_jax.experiments.cli.scenarios import optional_scenario
 from mfcbf_jax.experiments.cli.verdict import show_certificate
 from mfcbf_jax.files import write_text
 from mfcbf_jax.report.rehearsal_page import rehearsal_page
-from mfcbf_jax.robot.commissioning.region import Arena, Journal, journalled, robot_race, robot_runner
-from mfcbf_jax.robot.commissioning.supervision import Shield
+from mfcbf_jax.robot.commissioning.region import (
+    Journal,
+    Region,
+    robot_batch_runner,
+    robot_hazard_runner,
+    with_journal,
+)
+from mfcbf_jax.robot.commissioning.supervision import Supervisor
 from mfcbf_jax.robot.coverage import check_coverage, hold_for
 from mfcbf_jax.robot.interface import Robot
 from mfcbf_jax.trials import rehearsal
+from mfcbf_jax.trials._runner import plant_runner
 from mfcbf_jax.trials.guard_rehearsal import (
     GuardTrials,
     guard_of,
-    guard_pace,
-    rehearse_guard,
+    guard_scale,
+    run_guard_trials,
     with_guard_rehearsal,
 )
-from mfcbf_jax.trials.protection import loop_race
 from mfcbf_jax.trials.rehearsal import Batch, Plan, Result
 
 OUTPUTS = ("certificate.json", "report.html")
@@ -119,7 +125,7 @@ def _plan(cfg: DictConfig, certificate: Certificate, period: float, **defaults: 
 
 def _on_loop(cfg: DictConfig, certificate: Certificate, guarded: bool) -> Done:
     loop = simulated_loop(cfg.robot, len(certificate.joints))
-    plan, run = _plan(cfg, certificate, loop.period), rehearsal.loop_runner(loop)
+    plan, run = _plan(cfg, certificate, loop.period), rehearsal.batch_runner(loop)
     with console.progress("Rehearsing") as advance:
 
         def announced(batch: Batch) -> np.ndarray:
@@ -130,7 +136,7 @@ def _on_loop(cfg: DictConfig, certificate: Certificate, guarded: bool) -> Done:
         if guarded:
             advance(f"{plan.trials:,} trials behind the guard")
             model = guard_of(certificate, plan, positive(cfg, "hold", optional=True))
-            tried = rehearse_guard(certificate, plan, model, loop_race(loop, model.max_speed, plan.seed))
+            tried = run_guard_trials(certificate, plan, model, plant_runner(loop, model.max_speed, plan.seed))
         return Done(plan, tried, rehearsal.rehearse(plan, announced) if switch(cfg, "filter") else None, True)
 
 
@@ -142,7 +148,7 @@ def _on_arm(cfg: DictConfig, certificate: Certificate, guarded: bool, path: Path
 
     scene = optional_scenario(cfg)
 
-    def prepare(robot: Robot) -> tuple[Plan, Arena, Journal, Shield]:
+    def prepare(robot: Robot) -> tuple[Plan, Region, Journal, Supervisor]:
         for doubt in check_coverage(certificate, robot, certificate.joints):
             console.warn(doubt)
         plan, here = (
@@ -156,55 +162,57 @@ def _on_arm(cfg: DictConfig, certificate: Certificate, guarded: bool, path: Path
         } | ({"hold": hold} if guarded else {})
         journal = Journal(path, identity)
         scale = plan.scale(plan.alphas[0], plan.max_margin)
-        arena = Arena(certificate.joints, here if journal.center is None else journal.center, scale)
-        needed = float((arena.box.upper - arena.center).max())
+        region = Region(certificate.joints, here if journal.center is None else journal.center, scale)
+        needed = float((region.box.upper - region.center).max())
         if (allowed := positive(cfg, "box", optional=True)) and needed > allowed:
             raise InputError(
                 f"These trials need box={needed:.2f}. Widen the box, lower speed= or choose a higher alpha=."
             )
-        if ((here < arena.box.lower) | (here > arena.box.upper)).any():
+        if ((here < region.box.lower) | (here > region.box.upper)).any():
             raise InputError(
-                f"The arm is outside this rehearsal's box. Move it to near {arena.center.round(2)} first."
+                f"The arm is outside this rehearsal's box. Move it to near {region.center.round(2)} first."
             )
-        around = show_surroundings(cfg, robot, scene, certificate.joints)
-        shield = Shield(robot, certificate, around, arena.box, hold)
+        around = show_workspace(cfg, robot, scene, certificate.joints)
+        supervisor = Supervisor(robot, certificate, around, region.box, hold)
         console.say(
             f"Up to {count(plan) - len(journal.least_h):,} trials ({len(journal.least_h):,} are done): at "
             f"most about {_minutes(plan, count(plan) - len(journal.least_h)):.0f} min"
             f"{', simulated' * robot.simulated}. The trials' own obstacles are virtual. The joints stay in "
             "this box:"
         )
-        show_box(certificate.joints, arena.box, max(plan.speed))
-        return plan, arena, journal, shield
+        show_box(certificate.joints, region.box, max(plan.speed))
+        return plan, region, journal, supervisor
 
     with connect(cfg, prepare, *placed_in(cfg, scene, certificate.joints)) as (
         robot,
-        (plan, arena, journal, shield),
+        (plan, region, journal, supervisor),
     ):
-        journal.begin(arena.center)
+        journal.begin(region.center)
         try:
             with console.progress("Rehearsing", total=count(plan)) as advance:
                 tried = None
                 if guarded:
                     model = guard_of(certificate, plan, hold or hold_for(robot))
-                    pace = guard_pace(certificate, model)
-                    race = robot_race(
-                        robot, arena.joints, arena.center, pace, arena.scale.reach, arena.box, shield
+                    scale = guard_scale(certificate, model)
+                    runner = robot_hazard_runner(
+                        robot, region.joints, region.center, scale, region.scale.reach, region.box, supervisor
                     )
-                    tried = rehearse_guard(
+                    tried = run_guard_trials(
                         certificate,
                         plan,
                         model,
-                        journalled(race, journal, advance),
-                        lambda way: shield.around.clear_between(arena.center, arena.center + way),
+                        with_journal(runner, journal, advance),
+                        lambda way: supervisor.around.clear_between(region.center, region.center + way),
                     )
-                shield.trials = shield.held_back = 0
+                supervisor.trials = supervisor.held_back = 0
                 result = (
-                    rehearsal.rehearse(plan, robot_runner(robot, arena, journal, advance, shield))
+                    rehearsal.rehearse(plan, robot_batch_runner(robot, region, journal, advance, supervisor))
                     if filtered
                     else None
                 )
-                return Done(plan, tried, result, robot.simulated, shield.held_back / max(shield.trials, 1))
+                return Done(
+                    plan, tried, result, robot.simulated, supervisor.held_back / max(supervisor.trials, 1)
+                )
         except RobotFault as fault:
             raise RobotFault(
                 f"{fault}\nKept {len(journal.least_h)} trials. To resume, run the same command with "

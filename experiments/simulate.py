@@ -30,14 +30,18 @@ from mfcbf_jax.experiments.cli.connect import checked_seed, positive, switch
 from mfcbf_jax.experiments.cli.robots import simulated_loop
 from mfcbf_jax.experiments.cli.scenarios import coverage_gaps, load_scenario, scenario_joints
 from mfcbf_jax.files import write_json
-from mfcbf_jax.guard.compiled import DEFAULT_HOLD, NO_RESPONSE, by_velocity, guard_model
+from mfcbf_jax.guard.compiled import DEFAULT_HOLD, NO_RESPONSE
 from mfcbf_jax.guard.model import Model
 from mfcbf_jax.report.scene import draw_run
 from mfcbf_jax.report.scene_arm import animate_scene, draw_scene
-from mfcbf_jax.robot.coverage import certified_speed, takes_guard
-from mfcbf_jax.scenes.batching import Setup, run_many, run_one
+from mfcbf_jax.robot.coverage import certified_speed
+from mfcbf_jax.scenes.batching import Simulation, run_simulation, run_simulations
 from mfcbf_jax.scenes.scenario import Scenario
-from mfcbf_jax.scenes.simulation import outcome
+from mfcbf_jax.scenes.simulation import in_velocities, outcome
+from mfcbf_jax.sim._closed_loop import Run
+from mfcbf_jax.sim._parts import Shield
+from mfcbf_jax.sim._plants import as_plant
+from mfcbf_jax.sim._shields import Gains, certified_shield, design_of, filter_shield, takes_guard
 from mfcbf_jax.sim.rollout import Rollout
 
 OUTPUTS = ("result.json", "run.png", "scene.png", "run.gif")
@@ -47,7 +51,8 @@ _SUMMARY = ("min_h", "crossed", "stalled", "margin")
 
 
 class _Job(NamedTuple):
-    setup: Setup
+    simulation: Simulation
+    gains: Gains
     certificate: Certificate | None
     joints: tuple[int, ...]
     robot: str
@@ -56,7 +61,7 @@ class _Job(NamedTuple):
 
 def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     job = _prepared(cfg, files, {})
-    scenario, run = job.setup.scenario, run_one(job.setup)
+    scenario, run = job.simulation.scenario, _in_velocities(job, run_simulation(job.simulation))
     result, time, q = _result(job, run), np.asarray(run.time), np.asarray(run.q)
     write_json(out / "result.json", result)
     design = (
@@ -89,8 +94,9 @@ def many(configs: Iterable[DictConfig], files: list[Path]) -> list[dict[str, Any
         except InputError as error:
             outcomes[number] = error
     numbers = list(jobs)
-    for index, run in run_many([job.setup for job in jobs.values()]):
-        result = _result(jobs[numbers[index]], run)
+    for index, run in run_simulations([job.simulation for job in jobs.values()]):
+        job = jobs[numbers[index]]
+        result = _result(job, _in_velocities(job, run))
         outcomes[numbers[index]] = result | {"summary": {name: result[name] for name in _SUMMARY}}
     return outcomes
 
@@ -115,7 +121,8 @@ def _prepared(cfg: DictConfig, files: list[Path], known: dict[str, Any]) -> _Job
     alpha, margin, joint_alpha = _design(cfg, certificate, joints)
     options = _wants_guard(cfg), cfg.hold, cfg.steer, joints, scenario.max_speed, loop.period
     model = shared(lambda: _guard(cfg, certificate, scenario, joints, loop.period), *options)
-    setup = Setup(scenario, loop, alpha, margin, joint_alpha, model, checked_seed(cfg))
+    gains = Gains(alpha, margin, scenario.max_speed, joint_alpha)
+    setup = Simulation(scenario, as_plant(loop), model or filter_shield(*gains), checked_seed(cfg))
     try:
         if model is None:
             check_period(alpha, loop.period, joint_alpha)
@@ -130,17 +137,22 @@ def _prepared(cfg: DictConfig, files: list[Path], known: dict[str, Any]) -> _Job
     if cfg.figures is not None:
         switch(cfg, "figures")
     warnings = [NO_RESPONSE] * bool(certificate and certificate.response is None and options[0])
-    return _Job(setup, certificate, joints, cfg.robot.name, [*warnings, *scenario.warnings])
+    return _Job(setup, gains, certificate, joints, cfg.robot.name, [*warnings, *scenario.warnings])
+
+
+def _in_velocities(job: _Job, run: Run) -> Rollout:
+    return in_velocities(run, job.simulation.plant, job.simulation.shield)
 
 
 def _result(job: _Job, run: Rollout) -> dict[str, Any]:
-    (scenario, _, alpha, margin, _, model, _), certificate, warnings = (
-        job.setup,
+    scenario, (alpha, margin, _, _) = job.simulation.scenario, job.gains
+    certificate, warnings, guarded = (
         job.certificate,
         [*job.warnings],
+        isinstance(design_of(job.simulation.shield), Model),
     )
     with jax.enable_x64(True):
-        result = {"alpha": alpha, "margin": margin, "guard": model is not None, **outcome(scenario, run)}
+        result = {"alpha": alpha, "margin": margin, "guard": guarded, **outcome(scenario, run)}
     if scenario.arm is not None:
         result["coverage"] = scenario.coverage().splitlines()
     if result["statuses"]["OFF_TRACK"]:
@@ -167,7 +179,7 @@ def _guard(
     scenario: Scenario,
     joints: tuple[int, ...],
     period: float,
-) -> Model | None:
+) -> Shield | None:
     """The guard, unless the options ask for the filter or the certificate cannot guard these joints."""
     hold, steer = positive(cfg, "hold", optional=True), switch(cfg, "steer")
     if not (
@@ -182,7 +194,7 @@ def _guard(
         certified_speed(certificate, joints), np.inf if scenario.max_speed is None else scenario.max_speed
     )
     hold = hold or DEFAULT_HOLD * max(period, 1 / certificate.data.rate_hz)
-    return by_velocity(guard_model(certificate, joints=joints, max_speed=speed, hold=hold, steer=steer))
+    return certified_shield(certificate, joints=joints, max_speed=speed, hold=hold, steer=steer)
 
 
 def _design(

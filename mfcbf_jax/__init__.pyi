@@ -41,3 +41,15 @@ from .robot.recorder import Recorder as Recorder
 from .robot.simulated.mujoco_arm import MujocoArm as MujocoArm
 from .robot.simulated.servo_robot import ServoRobot as ServoRobot
 from .robot.ur.connection import URRobot as URRobot
+from .sim._closed_loop import Run as Run
+from .sim._closed_loop import simulate as simulate
+from .sim._parts import Controller as Controller
+from .sim._parts import Plant as Plant
+from .sim._parts import Shield as Shield
+from .sim._plants import servo_plant as servo_plant
+from .sim._plants import velocity_plant as velocity_plant
+from .sim._shields import certified_shield as certified_shield
+from .sim._shields import filter_shield as filter_shield
+from .sim._shields import guard_shield as guard_shield
+from .sim.step_log import record_plant as record_plant
+from .trials._experiment import stress as stress

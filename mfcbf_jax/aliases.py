@@ -1,9 +1,10 @@
 """Where the modules and names of earlier releases live now. Each still imports, and is the same object."""
 
 import copy
+import inspect
 import sys
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cache, partial, wraps
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
@@ -160,10 +161,12 @@ MODULES = {
     "sim.steps": "sim.step_log",
     "sim.table": "paper.table_one",
     "sim.trials": "trials.virtual",
+    "trials.protection": "trials._runner",
     "urdf_file": "arms.files.urdf",
 }
 
-# Today's module: {a name that it had: where that is now}.
+# Today's module: {a name that it had: where that is now}. A leading dot stands for the same module,
+# and parentheses hold the old names of the first arguments.
 NAMES = {
     "arms.collision.path_bound": {"arm_fence": "arms.collision.path_bound.arm_bound"},
     "barriers.path_bounds": {
@@ -182,6 +185,7 @@ NAMES = {
         "white_noise": "certify.tube.drift.white_noise",
     },
     "certify.tube.fit": {"Shape": "certify.tube.fit.TubeShape"},
+    "experiments.cli.connect": {"show_surroundings": ".show_workspace"},
     "logs.rows.clean": {"Rows": "logs.rows.clean.Signals"},
     "lyapunov.learner": {
         "BLOCKS": "lyapunov.quadratic.BLOCKS",
@@ -189,8 +193,17 @@ NAMES = {
         "ROUNDS": "lyapunov.bisection.ROUNDS",
     },
     "report.page": {"Table": "report.page.Grid"},
+    "robot.commissioning.region": {
+        "Arena": ".Region",
+        "journalled": ".with_journal(race)",
+        "robot_race": ".robot_hazard_runner(robot joints center pace reach box shield)",
+        "robot_runner": ".robot_batch_runner(robot arena journal on_trial shield)",
+        "trial_runner": ".filter_trial_runner(robot arena scale alpha margin shield)",
+    },
+    "robot.commissioning.supervision": {"Shield": ".Supervisor"},
+    "robot.commissioning.workspace": {"Surroundings": ".Workspace"},
     "robot.drive": {"Rows": "robot.drive.RowSink", "Trial": "robot.drive.Recording"},
-    "robot.interface": {"Box": "robot.interface.JointBox", "ramp": "aliases._ramp"},
+    "robot.interface": {"Box": "robot.interface.JointBox", "ramp": "cbf.ramp.ramp_towards(current)"},
     "robot.ur.client": {"Arm": "robot.ur.client.RemoteArm"},
     "safety": {
         "Arm": "arms.arm.Arm",
@@ -201,12 +214,40 @@ NAMES = {
         "plane": "arms.shapes.plane",
         "ur_arm": "arms.models.ur_arm",
     },
+    "scenes.batching": {name: f"_released.{name}" for name in ("Setup", "run_many", "run_one")},
+    "scenes.simulation": {name: f"_released.{name}" for name in ("guard_scenario", "run_scenario")},
+    "trials._runner": {
+        "Course": ".HazardResult",
+        "Gains": "sim._shields.Gains",
+        "Protection": "sim._shields.AnyShield",
+        "Race": ".HazardRunner",
+        "begin": "_released.begin",
+        "certified_gains": "trials.stress.certified_gains",
+        "followed": ".with_tick(course)",
+        "loop_race": ".plant_runner(loop)",
+        "pace_of": ".hazard_scale",
+        "protect": "_released.protect",
+    },
+    "trials.cells": {"run_jogs": ".run_in_cells(loop protection)"},
+    "trials.comparison": {"Race": ".TrialRunner", "compare_designs": ".score_designs(log race)"},
+    "trials.guard_rehearsal": {
+        "guard_pace": ".guard_scale",
+        "rehearse_guard": ".run_guard_trials(certificate plan model race)",
+    },
+    "trials.hazards": {
+        "Pace": ".HazardScale",
+        "draw_hazard": ".random_hazard(random pace)",
+        "wall_trial": ".wall_hazard(pace)",
+    },
+    "trials.rehearsal": {"loop_runner": ".batch_runner(loop)"},
+    "trials.stress": {
+        "at_a_wall": ".timidity_at_a_wall(protection race pace)",
+        "judge": ".score_shield(name protection race pace)",
+        "judge_in_cells": ".score_in_cells(name protection runs loop)",
+        "search": ".search_for_crossings(protection race pace)",
+    },
+    "trials.virtual": {"run_trials": ".run_filter_trials(loop)"},
 }
-
-
-def _ramp(current: Any, target: Any, reach: float) -> Any:
-    """`ramp_towards` under the released names of its arguments."""
-    return import_module(f"{_ROOT}cbf.ramp").ramp_towards(current, target, reach)
 
 
 def install() -> None:
@@ -244,8 +285,10 @@ def _execute(exec_module: Any, module: ModuleType) -> None:
 def _released(module: ModuleType, own_lookup: Any, name: str) -> Any:
     home = module.__name__.removeprefix(_ROOT)
     if place := NAMES.get(home, {}).get(name):
-        holder, _, attribute = place.rpartition(".")
-        return getattr(import_module(_ROOT + holder), attribute)
+        path, _, arguments = place.removesuffix(")").partition("(")
+        holder, _, attribute = path.rpartition(".")
+        found = getattr(import_module(_ROOT + (holder or home)), attribute)
+        return _with_arguments(found, *arguments.split()) if arguments else found
     if f"{home}.{name}" in MODULES:
         return import_module(f"{module.__name__}.{name}")
     if own_lookup:
@@ -254,6 +297,22 @@ def _released(module: ModuleType, own_lookup: Any, name: str) -> Any:
     if home in MODULES and not name.startswith("__") and not _is_submodule(module, name):
         return getattr(import_module(_ROOT + MODULES[home]), name)
     raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+
+
+@cache
+def _with_arguments(function: Callable[..., Any], *names: str) -> Callable[..., Any]:
+    """`function`, with these names for its first arguments."""
+    today = inspect.signature(function)
+    renamed = dict(zip(today.parameters, names, strict=False))
+    parameters = [x.replace(name=renamed.get(x.name, x.name)) for x in today.parameters.values()]
+    now_called = {old: new for new, old in renamed.items()}
+
+    @wraps(function)
+    def released(*arguments: Any, **named: Any) -> Any:
+        return function(*arguments, **{now_called.get(name, name): value for name, value in named.items()})
+
+    released.__signature__ = today.replace(parameters=parameters)  # type: ignore[attr-defined]
+    return released
 
 
 def _is_submodule(module: ModuleType, name: str) -> bool:

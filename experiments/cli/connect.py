@@ -10,7 +10,7 @@ from omegaconf import DictConfig
 
 from mfcbf_jax.errors import InputError, RobotFault
 from mfcbf_jax.experiments.cli import console
-from mfcbf_jax.robot.commissioning.workspace import Surroundings, surroundings_of
+from mfcbf_jax.robot.commissioning.workspace import Workspace, workspace_of
 from mfcbf_jax.robot.interface import JointBox, Joints, Robot
 from mfcbf_jax.robot.interrupts import deferred_interrupts
 from mfcbf_jax.robot.simulated.base import UR_HOME
@@ -93,10 +93,8 @@ def placed_in(
     return count or None, start_pose(cfg, count, own, scene.start) if scene and own else None
 
 
-def show_surroundings(
-    cfg: DictConfig, robot: Robot, scene: Scenario | None, joints: Sequence[int]
-) -> Surroundings:
-    around = surroundings_of(robot, scene, joints, None if cfg.table is None else switch(cfg, "table"))
+def show_workspace(cfg: DictConfig, robot: Robot, scene: Scenario | None, joints: Sequence[int]) -> Workspace:
+    around = workspace_of(robot, scene, joints, None if cfg.table is None else switch(cfg, "table"))
     for notice in around.notices:
         console.warn(notice)
     if around.barriers:

@@ -9,9 +9,11 @@ from mfcbf_jax.certify.pipeline import Settings, learn_certificate
 from mfcbf_jax.experiments.cli.arguments import composed
 from mfcbf_jax.experiments.cli.robots import simulated_loop
 from mfcbf_jax.experiments.cli.scenarios import load_scenario
-from mfcbf_jax.guard.compiled import guard_model
 from mfcbf_jax.report.scene_arm import animate_side_by_side
-from mfcbf_jax.scenes.batching import Setup, run_one
+from mfcbf_jax.scenes.batching import Simulation, run_simulation
+from mfcbf_jax.scenes.simulation import in_velocities
+from mfcbf_jax.sim._plants import as_plant
+from mfcbf_jax.sim._shields import filter_shield, guard_shield
 from mfcbf_jax.sim.step_log import record_steps
 
 GUESS, STEPS = (10.0, 0.05), 60  # α and the margin, as in the stress experiment; and the log's trials
@@ -22,10 +24,12 @@ def make_movie(path: Path, robot: DictConfig, seed: int) -> None:
     loop = simulated_loop(robot, len(scenario.start))
     certificate = learn_certificate(record_steps(loop, jax.random.key(seed), STEPS), Settings(learner=None))
     designs = {
-        f"A guessed α of {GUESS[0]:g}, margin {GUESS[1]:g} rad": None,
-        "The guard, learned from a log": guard_model(certificate, max_speed=scenario.max_speed),
+        f"A guessed α of {GUESS[0]:g}, margin {GUESS[1]:g} rad": filter_shield(*GUESS, scenario.max_speed),
+        "The guard, learned from a log": guard_shield(certificate, max_speed=scenario.max_speed),
     }
+    plant = as_plant(loop)
     runs = {
-        name: run_one(Setup(scenario, loop, *GUESS, None, model, seed)) for name, model in designs.items()
+        name: in_velocities(run_simulation(Simulation(scenario, plant, shield, seed)), plant, shield)
+        for name, shield in designs.items()
     }
     animate_side_by_side(path, scenario, runs, f"Simulated, on robot={robot.name}")

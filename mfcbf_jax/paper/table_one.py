@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.paper.published import TABLE, Cell
 from mfcbf_jax.scenes.scenario import Scenario
-from mfcbf_jax.scenes.simulation import run_scenario
+from mfcbf_jax.scenes.simulation import in_velocities, simulate_scenario
+from mfcbf_jax.sim._plants import as_plant
+from mfcbf_jax.sim._shields import filter_shield
 from mfcbf_jax.sim.loops import VelocityLoop
 from mfcbf_jax.sim.rollout import Rollout
 
@@ -42,4 +44,10 @@ def run_cells(
 ) -> Rollout:
     """One vmapped rollout with a run for each cell, under the paper's margin ε/α."""
     alpha, epsilon = jnp.array([[cell.alpha, cell.epsilon] for cell in cells]).T
-    return jax.vmap(lambda a, m: run_scenario(scenario, loop, a, m, key, ticks=ticks))(alpha, epsilon / alpha)
+    plant = as_plant(loop)
+
+    def run(alpha: Array, margin: Array) -> Rollout:
+        shield = filter_shield(alpha, margin, scenario.max_speed)
+        return in_velocities(simulate_scenario(scenario, plant, shield, key, ticks), plant, shield)
+
+    return jax.jit(jax.vmap(run))(alpha, epsilon / alpha)

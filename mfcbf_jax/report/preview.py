@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from mfcbf_jax.barriers.joint_space import sphere
-from mfcbf_jax.cbf.command import filter_command
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.report.style import BLUE, GREY, RED, new_figure
+from mfcbf_jax.sim._closed_loop import Run, closed_loop
+from mfcbf_jax.sim._shields import filter_shield
 from mfcbf_jax.sim.loops import VelocityLoop, make_loop
-from mfcbf_jax.sim.rollout import Rollout, rollout
 
 _TICKS = 3000
 
@@ -33,13 +33,10 @@ def preview_figure(certificate: Certificate) -> Figure:
     unit = certificate.data.distance_unit
     figure, axes = new_figure(len(joints), size=(10, 3.1), squeeze=False)
     paths, clearance = axes[0, 0], axes[0, -1]
-    for time, q, colour, label in zip(
-        runs.time, runs.q, (RED, BLUE), ("unfiltered", "filtered"), strict=True
-    ):
-        h = np.linalg.norm(q - center, axis=1) - radius
-        clearance.plot(time, h, color=colour, label=f"{label}: least h = {h.min():.2g}")
+    for run, colour, label in zip(runs, (RED, BLUE), ("unfiltered", "filtered"), strict=True):
+        clearance.plot(run.time, run.h, color=colour, label=f"{label}: least h = {run.h.min():.2g}")
         if len(joints) == 2:
-            paths.plot(*q.T, color=colour)
+            paths.plot(*run.q.T, color=colour)
     if len(joints) == 2:
         paths.add_patch(Circle(center, radius, color=GREY, alpha=0.3, linewidth=0))
         paths.add_patch(Circle(center, radius + certificate.margin, color=GREY, fill=False, linestyle=":"))
@@ -55,13 +52,11 @@ def preview_figure(certificate: Certificate) -> Figure:
 @jax.jit
 def _both(
     loop: VelocityLoop, center: Array, radius: Array, goal: Array, speed: Array, alpha: Array, margin: Array
-) -> Rollout:
-    def run(filtered: Array) -> Rollout:
-        def policy(_: Array, q: Array) -> tuple[Array, None]:
-            wanted = speed * (goal - q) / jnp.maximum(jnp.linalg.norm(goal - q), 1.5 * radius)
-            safe = filter_command([sphere(center, radius)], q, wanted, alpha, margin)[0]
-            return jnp.where(filtered, safe, wanted), None
+) -> list[Run]:
+    def controller(_: Array, q: Array) -> Array:
+        return speed * (goal - q) / jnp.maximum(jnp.linalg.norm(goal - q), 1.5 * radius)
 
-        return rollout(loop, policy, jnp.zeros_like(goal), _TICKS, jax.random.key(0))
-
-    return jax.vmap(run)(jnp.array([False, True]))
+    return [
+        closed_loop(loop, controller, shield, sphere(center, radius)).run(0 * goal, jax.random.key(0), _TICKS)
+        for shield in (None, filter_shield(alpha, margin))
+    ]

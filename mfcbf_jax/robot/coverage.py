@@ -9,6 +9,7 @@ from mfcbf_jax.guard.compiled import DEFAULT_HOLD, covered
 from mfcbf_jax.robot.identity import compare_setups
 from mfcbf_jax.robot.interface import Joints, Robot
 from mfcbf_jax.robot.simulated.base import SimulatedRobot
+from mfcbf_jax.sim import _shields
 
 _PAUSE = 0.1  # seconds that an ordinary computer may stall
 
@@ -27,8 +28,8 @@ def hold_for(robot: Robot) -> float:
 
 
 def takes_guard(certificate: Certificate) -> bool:
-    """The paper's design is a choice of the paper's filter."""
-    return certificate.response is not None and certificate.design != "paper"
+    """Whether `certified_shield` gives the guard."""
+    return _shields.takes_guard(certificate)
 
 
 def check_coverage(certificate: Certificate, robot: Robot, joints: Sequence[int]) -> list[str]:

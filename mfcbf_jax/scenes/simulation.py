@@ -1,4 +1,4 @@
-"""A scenario run through the filter or the guard on a simulated loop, and what came of it."""
+"""A scenario run on a plant behind a shield, and what came of it."""
 
 from typing import Any, NamedTuple
 
@@ -8,13 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mfcbf_jax.barriers.joint_space import barrier_values
-from mfcbf_jax.cbf.command import Status, filter_command
-from mfcbf_jax.guard import tick as guard
-from mfcbf_jax.guard.model import Model
-from mfcbf_jax.runtime.arrays import Numbers
+from mfcbf_jax.cbf.command import Status
+from mfcbf_jax.runtime.arrays import namespace
 from mfcbf_jax.scenes.scenario import Scenario
-from mfcbf_jax.sim.loops import VelocityLoop, start, step
-from mfcbf_jax.sim.rollout import Rollout, rollout
+from mfcbf_jax.sim._closed_loop import Run, by_velocities, closed_loop
+from mfcbf_jax.sim._parts import POSITION, Controller, Plant, Shield
+from mfcbf_jax.sim.rollout import Rollout
 
 # A run has stalled if the filter lets less than this share of the desired speed through...
 _STALL_SHARE = 0.02
@@ -28,45 +27,26 @@ class Tick(NamedTuple):
     status: Int[Array, ""]
 
 
-@jax.jit(static_argnames="ticks")
-def run_scenario(
+def simulate_scenario(
     scenario: Scenario,
-    loop: VelocityLoop,
-    alpha: Numbers,
-    margin: Numbers,
+    plant: Plant,
+    shield: Shield,
     key: PRNGKeyArray,
-    joint_alpha: Numbers | None = None,
-    *,
     ticks: int,
-) -> Rollout:
-    """The closed loop, with a `Tick` as `aux`. Works under `vmap`."""
-
-    def policy(time: Array, q: Array) -> tuple[Array, Tick]:
-        u_desired = scenario.nominal(time, q)
-        barriers = scenario.barriers(time)
-        u, info = filter_command(barriers, q, u_desired, alpha, margin, scenario.max_speed, joint_alpha)
-        return u, Tick(u_desired, info.h_min, info.status)
-
-    return rollout(loop, policy, scenario.start, ticks, key)
+    controller: Controller | None = None,
+) -> Run:
+    """With the scenario's own controller, unless another is given. Works under `jit` and `vmap`."""
+    loop = closed_loop(plant, controller or by_velocities(scenario.nominal), shield, scenario.barriers)
+    return loop.run(scenario.start, key, ticks)
 
 
-@jax.jit(static_argnames="ticks")
-def guard_scenario(
-    scenario: Scenario, loop: VelocityLoop, model: Model, key: PRNGKeyArray, *, ticks: int
-) -> Rollout:
-    """The same behind the guard."""
-
-    def tick(carry: tuple, _: None) -> tuple[tuple, Rollout]:
-        robot, state = carry
-        time = robot.tick * loop.period
-        wanted = scenario.nominal(time, robot.q)
-        state, u, info = guard.step(model, state, robot.q, wanted, scenario.barriers(time), time=time)
-        row = Rollout(time, robot.q, robot.velocity, u, Tick(wanted, info.h_min, info.status))
-        return (step(loop, robot, u, jax.random.fold_in(key, robot.tick)), state), row
-
-    return jax.lax.scan(
-        tick, (start(loop, scenario.start), guard.init(model, scenario.barriers())), length=ticks
-    )[1]
+def in_velocities(run: Run, plant: Plant, shield: Shield) -> Rollout:
+    """The run as `outcome` and the figures take it, with a `Tick` as `aux`. A target becomes its velocity."""
+    wanted, command = run.wanted, run.command
+    if (plant.command or shield.command) == POSITION:
+        standing = namespace(command).concatenate([command[:1], command[:-1]])
+        wanted, command = (wanted - standing) / plant.period, (command - standing) / plant.period
+    return Rollout(run.time, run.q, run.velocity, command, Tick(wanted, run.h, run.status))
 
 
 def outcome(scenario: Scenario, run: Rollout) -> dict[str, Any]:

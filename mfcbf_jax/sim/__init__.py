@@ -1,1 +1,1 @@
-"""Simulated velocity loops, scenarios and rollouts."""
+"""Plants, shields, and the one closed loop."""

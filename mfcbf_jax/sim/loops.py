@@ -1,7 +1,4 @@
-"""Simulated velocity loops: delay, acceleration ramp, dead band, then a lag or a second order per joint.
-
-In this package a "loop" is always such a simulated robot.
-"""
+"""Simulated velocity loops: delay, acceleration ramp, dead band, then a lag or a second order per joint."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple

@@ -1,13 +1,16 @@
-"""A policy and a velocity loop, run together."""
+"""A run in terms of velocities, and `simulate` for a policy that does its own filtering."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mfcbf_jax.sim.loops import LoopState, VelocityLoop, start, step
+from mfcbf_jax.sim._closed_loop import by_velocities, closed_loop
+from mfcbf_jax.sim._parts import Shield
+from mfcbf_jax.sim._plants import AnyPlant, as_plant
+from mfcbf_jax.sim._shields import no_state
 
 Policy = Callable[[Array, Array], tuple[Array, Any]]
 
@@ -23,7 +26,7 @@ class Rollout(NamedTuple):
 
 
 def rollout(
-    loop: VelocityLoop,
+    loop: AnyPlant,
     policy: Policy,
     q0: ArrayLike,
     ticks: int,
@@ -32,10 +35,10 @@ def rollout(
 ) -> Rollout:
     """Run `policy(t, q) -> (u, aux)` from `q0`, settled on `velocity`. Works under jit and vmap."""
 
-    def tick(state: LoopState, _: None) -> tuple[LoopState, Rollout]:
-        time = state.tick * loop.period
-        u, aux = policy(time, state.q)
-        following = step(loop, state, u, jax.random.fold_in(key, state.tick))
-        return following, Rollout(time, state.q, state.velocity, u, aux)
+    def step(state: tuple, q: Array, *_: Any, time: Array) -> tuple:
+        u, aux = policy(time, q)
+        return state, u, (jnp.asarray(u), aux)
 
-    return jax.lax.scan(tick, start(loop, q0, velocity), length=ticks)[1]
+    idle, shield = by_velocities(lambda _, q: 0 * q), Shield(no_state, step, needs=("time",))
+    run = closed_loop(as_plant(loop, velocity), idle, shield, []).run(q0, key, ticks)
+    return Rollout(run.time, run.reading, run.velocity.at[:1].set(jnp.asarray(velocity)), *run.info)

@@ -1,5 +1,6 @@
-"""Velocity steps recorded on a simulated loop."""
+"""Velocity steps recorded on a plant."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -9,24 +10,56 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.logs.log import Log
+from mfcbf_jax.logs.positions import differentiated
+from mfcbf_jax.runtime.arrays import Numbers
+from mfcbf_jax.sim._closed_loop import Run, by_velocities, checked_start, closed_loop
+from mfcbf_jax.sim._parts import POSITION, Plant
+from mfcbf_jax.sim._plants import AnyPlant, as_plant
 from mfcbf_jax.sim.loops import VelocityLoop
-from mfcbf_jax.sim.rollout import Rollout, rollout
+
+_HOLDS = 0.3 * 1.5 ** np.arange(10)  # seconds: those that are tried, to see a plant settle
+_SETTLED = 0.02  # of the speed
+
+
+def record_plant(
+    plant: Plant,
+    start: Numbers,
+    key: PRNGKeyArray | None = None,
+    *,
+    trials: int = 60,
+    speed: float = 1.0,
+    hold: float | None = None,
+) -> Log:
+    """A log of random steps for `learn_certificate`, in double precision.
+
+    Each trial goes from rest to a random velocity, to another, and to zero. A plant that takes positions is
+    sent a target that moves so.
+
+    Args:
+        plant: One that takes positions must say so, with `command="position"`.
+        start: Where each trial begins.
+        key: For the steps and the plant's noise; by default `jax.random.key(0)`.
+        trials: How many.
+        speed: The fastest command on any joint, and so the most that the certificate will cover.
+        hold: Seconds for each command; by default as long as the plant is seen to need to come to rest.
+    """
+    plant, start = as_plant(plant), checked_start(start)
+    if trials < 1 or not 0 < speed < np.inf or not (hold is None or plant.period <= hold < np.inf):
+        raise InputError("trials and speed must be positive, and hold at least one period.")
+    draw, run = jax.random.split(jax.random.key(0) if key is None else key)
+    with jax.enable_x64(True):
+        steps = np.array(jax.random.uniform(draw, (trials, 3, len(start)), minval=-speed, maxval=speed))
+    steps[:, 2] = 0
+    return _record(plant, start, run, steps, hold or measured_settling_time(plant, start, speed))
 
 
 def record_steps(
     loop: VelocityLoop, key: PRNGKeyArray, trials: int = 60, speed: float = 1.0, hold: float | None = None
 ) -> Log:
-    """Independent trials: from rest to a random velocity within ±speed on each joint, to another, to zero.
-
-    Each is held for `hold` seconds, by default long enough for this loop to settle.
-    """
-    if trials < 1 or not 0 < speed < np.inf or not (hold is None or loop.period <= hold < np.inf):
-        raise InputError("trials and speed must be positive, and hold at least one period.")
-    draw, run = jax.random.split(key)
-    with jax.enable_x64(True):
-        targets = np.array(jax.random.uniform(draw, (trials, 3, loop.joints), minval=-speed, maxval=speed))
-    targets[:, 2] = 0
-    return record_responses(loop, run, targets, settling_time(loop, speed) if hold is None else hold)
+    """`record_plant` for a velocity loop, whose joints and settling time are known."""
+    if hold is None and 0 < speed < np.inf:
+        hold = settling_time(loop, speed)
+    return record_plant(as_plant(loop), np.zeros(loop.joints), key, trials=trials, speed=speed, hold=hold)
 
 
 def record_responses(
@@ -37,24 +70,24 @@ def record_responses(
     initial_velocity: Float[np.ndarray, "trials n"] | None = None,
 ) -> Log:
     """One trial for each row of `targets`, each of its commands held for `hold` seconds."""
-    trials, steps, n = targets.shape
-    held = round(hold / loop.period)
-    initial = np.zeros((trials, n)) if initial_velocity is None else initial_velocity
-    with jax.enable_x64(True):
-        runs = jax.device_get(_respond(loop, jax.random.split(key, trials), targets, initial, held))
-    trial = np.repeat(np.arange(trials), steps * held)
-    ramps = np.isfinite(loop.acceleration) and loop.leading_joint
-    return Log(
-        time=np.arange(len(trial)) * loop.period,
-        command=runs.command.reshape(-1, n),
-        velocity=runs.velocity.reshape(-1, n),
-        position=runs.q.reshape(-1, n),
-        segment=trial,
-        trial=trial,
-        joints=tuple(range(n)),
-        origin="own",
-        acceleration=loop.acceleration if ramps else None,
-        simulated=True,
+    return _record(loop, np.zeros(loop.joints), key, targets, hold, initial_velocity)
+
+
+def measured_settling_time(plant: Plant, start: np.ndarray, speed: float) -> float:
+    """The shortest of some holds in which the plant comes to rest after a step each way.
+
+    It must stop in half the hold, as a reversal takes twice as long. Noise on the velocity plays no part.
+    """
+    steps = speed * np.array([1.0, 0.0, -1.0, 0.0])[None, :, None] * np.ones(len(start))
+    for hold in _HOLDS[min(8 * plant.period, _HOLDS[-1]) <= _HOLDS]:
+        position = _record(plant, start, jax.random.key(0), steps, hold).position
+        assert position is not None
+        stopped = position.reshape(4, -1, len(start))[1::2]
+        if np.ptp(stopped[:, stopped.shape[1] // 2 :], axis=1).max() < _SETTLED * speed * hold / 2:
+            return float(hold)
+    raise InputError(
+        f"The plant does not come to rest within {_HOLDS[-1]:.0f} s of a command to stop. A plant that takes "
+        'target positions must say command="position". If it is only slow, give hold.'
     )
 
 
@@ -73,12 +106,53 @@ def settling_time(loop: VelocityLoop, speed: float) -> float:
     return float(np.clip(np.ceil(10 * seconds) / 10, 0.3, 30))
 
 
+def _record(
+    model: AnyPlant,
+    start: np.ndarray,
+    key: PRNGKeyArray,
+    steps: Float[np.ndarray, "trials steps n"],
+    hold: float,
+    initial_velocity: Float[np.ndarray, "trials n"] | None = None,
+) -> Log:
+    plant, (trials, count, n) = as_plant(model), steps.shape
+    period = float(plant.period)
+    held = round(hold / period)
+    initial = np.zeros((trials, n)) if initial_velocity is None else initial_velocity
+    with jax.enable_x64(True):
+        runs = jax.device_get(_respond(model, start, jax.random.split(key, trials), steps, initial, held))
+    if not (np.isfinite(runs.reading).all() and np.isfinite(runs.velocity).all()):
+        raise InputError("The plant's position or velocity became NaN or infinite. Is its step stable?")
+    trial = np.repeat(np.arange(trials), count * held)
+    log = Log(
+        time=np.arange(len(trial)) * period,
+        command=runs.command.reshape(-1, n),
+        velocity=runs.velocity.reshape(-1, n),
+        position=runs.reading.reshape(-1, n),
+        segment=trial,
+        trial=trial,
+        joints=tuple(range(n)),
+        origin="own",
+        acceleration=float(plant.acceleration) if plant.acceleration < np.inf else None,
+        simulated=True,
+    )
+    if plant.command == POSITION:
+        return differentiated(replace(log, velocity=runs.reading.reshape(-1, n)), targets=True)
+    return log
+
+
 @partial(jax.jit, static_argnames="held")
-def _respond(loop: VelocityLoop, keys: PRNGKeyArray, targets: Array, initial: Array, held: int) -> Rollout:
-    def trial(key: PRNGKeyArray, commands: Array, velocity: Array) -> Rollout:
-        def policy(time: Array, _: Array) -> tuple[Array, None]:
-            return commands[jnp.rint(time / loop.period).astype(int) // held], None
+def _respond(
+    model: AnyPlant, start: Array, keys: PRNGKeyArray, steps: Array, initial: Array, held: int
+) -> Run:
+    def trial(key: PRNGKeyArray, commands: Array, velocity: Array) -> Run:
+        plant = as_plant(model, velocity)
 
-        return rollout(loop, policy, jnp.zeros_like(velocity), held * len(commands), key, velocity)
+        def controller(time: Array, _: Array) -> Array:
+            tick = jnp.rint(time / plant.period).astype(int)
+            # A log shows a target's step only beside the target before it, so the first stands still.
+            return commands[tick // held] * ((tick > 0) | (plant.command != POSITION))
 
-    return jax.vmap(trial)(keys, targets, initial)
+        run = closed_loop(plant, by_velocities(controller), None, []).run(start, key, held * len(commands))
+        return run._replace(velocity=run.velocity.at[0].set(velocity))
+
+    return jax.vmap(trial)(keys, steps, initial)

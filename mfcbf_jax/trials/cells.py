@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -12,8 +11,11 @@ from mfcbf_jax.arms.models import ur_arm
 from mfcbf_jax.arms.shapes import box, capsule, plane
 from mfcbf_jax.barriers.joint_space import sphere
 from mfcbf_jax.cbf.command import Status
-from mfcbf_jax.sim import loops
-from mfcbf_jax.trials.protection import Protection, begin, protect, run_each
+from mfcbf_jax.sim._closed_loop import Run, by_velocities, closed_loop
+from mfcbf_jax.sim._parts import Plant, Shield
+from mfcbf_jax.sim._plants import AnyPlant, as_plant
+from mfcbf_jax.sim._shields import AnyShield, as_shield, design_of
+from mfcbf_jax.trials._runner import run_each, trial_key
 
 ARM = ur_arm("ur5e").with_capsule("tool", [0, 0, 0.04], [0, 0, 0.15], 0.04)
 LOOPS: dict[str, dict[str, Any]] = {
@@ -60,22 +62,26 @@ def draw_jog(random: np.random.Generator, speed: np.ndarray) -> Jog:
     return draw_jog(random, speed)
 
 
-def run_jogs(loop: loops.VelocityLoop, protection: Protection, jogs: list[Jog], seed: int) -> np.ndarray:
+def run_in_cells(plant: AnyPlant, shield: AnyShield, jogs: list[Jog], seed: int) -> np.ndarray:
     """For each: the least distance in metres, whether the monitor stopped the arm, and the joints' travel."""
-    return run_each(_run, (loop, protection, seed), jogs).T
+    return run_each(_run, (as_plant(plant), as_shield(shield), seed), jogs).T
 
 
-def _run(loop: loops.VelocityLoop, protection: Protection, seed: Array, number: Array, jog: Jog) -> Array:
-    key = jax.random.fold_in(jax.random.key(seed.astype(int)), number.astype(int))
+def _run(plant: Plant, shield: Shield, seed: Array, number: Array, jog: Jog) -> Array:
+    # Our shields have measured every distance already, and exactly if they were shown the true position.
+    measured = design_of(shield) is not None and plant.read is None
 
-    def tick(index: Array, carry: tuple) -> tuple:
-        robot, state, (least, stopped, travel) = carry
-        wanted = jog.commands[(index * loop.period > jog.switches).sum()]
-        state, u, info = protect(protection, state, robot.q, wanted, jog.cell)
-        later = loops.step(loop, robot, u, jax.random.fold_in(key, index))
-        stopped = jnp.maximum(stopped, info.status == Status.OFF_TRACK)
-        travel += jnp.abs(later.q - robot.q).mean()
-        return later, state, jnp.stack([jnp.minimum(least, info.h_min), stopped, travel])
+    def add(summary: Array, row: Run, q: Array) -> Array:
+        least, stopped, travel = summary
+        return jnp.stack(
+            [
+                jnp.minimum(least, row.info.h_min if measured else row.h),
+                jnp.maximum(stopped, row.status == Status.OFF_TRACK),
+                travel + jnp.abs(q - row.q).mean(),
+            ]
+        )
 
-    start = loops.start(loop, jog.pose), begin(protection, jog.cell), jnp.array([jnp.inf, 0, 0])
-    return jax.lax.fori_loop(0, jnp.ceil(SECONDS / loop.period).astype(int), tick, start)[2]
+    controller = by_velocities(lambda time, _: jog.commands[(time > jog.switches).sum()])
+    ticks, unbegun = jnp.ceil(SECONDS / plant.period).astype(int), jnp.array([jnp.inf, 0, 0])
+    loop = closed_loop(plant, controller, shield, jog.cell)
+    return loop.summarise(jog.pose, trial_key(seed, number), ticks, add, unbegun)

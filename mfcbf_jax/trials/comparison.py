@@ -12,7 +12,7 @@ from mfcbf_jax.logs.log import Log
 from mfcbf_jax.trials import rehearsal
 from mfcbf_jax.trials.virtual import Outcome, Scale, Trial, draw_trial
 
-Race = Callable[[Sequence[Trial], Scale, float, float, float], Outcome]
+TrialRunner = Callable[[Sequence[Trial], Scale, float, float, float], Outcome]
 """Runs the trials, made at that scale, behind a filter with an α and a margin, for so many seconds."""
 
 
@@ -36,7 +36,9 @@ class Score(NamedTuple):
     refusal: str = ""
 
 
-def compare_designs(log: Log, race: Race, runner: rehearsal.Runner, protocol: Protocol) -> list[Score]:
+def score_designs(
+    log: Log, run_trials: TrialRunner, runner: rehearsal.Runner, protocol: Protocol
+) -> list[Score]:
     """Every design sees the log alone, except the rehearsed one, which also has `runner`'s trials."""
     try:
         certificate = certify(log, Settings(seed=protocol.seed)).certificate
@@ -71,7 +73,7 @@ def compare_designs(log: Log, race: Race, runner: rehearsal.Runner, protocol: Pr
         chosen = trials if design == "robust" else trials[: protocol.peer_runs]
         # A gain below the one that sized the trials needs longer to arrive.
         seconds = 1.25 * scale.seconds + 6 * max(0, 1 / alpha - 1 / scale.alpha)
-        least_h, arrival = map(np.asarray, race(chosen, scale, alpha, margin, seconds))
+        least_h, arrival = map(np.asarray, run_trials(chosen, scale, alpha, margin, seconds))
         crossings, depth = int((~(least_h >= 0)).sum()), max(0.0, -float(least_h.min()))
         scores.append(
             Score(

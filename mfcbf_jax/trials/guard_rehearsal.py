@@ -8,44 +8,44 @@ import numpy as np
 from mfcbf_jax.certify.certificate import Certificate, GuardRehearsal
 from mfcbf_jax.certify.confidence import percent, validation
 from mfcbf_jax.errors import NoCertificateError
-from mfcbf_jax.guard.compiled import by_velocity, covered, guard_model
+from mfcbf_jax.guard.compiled import covered, guard_model
 from mfcbf_jax.guard.model import Model
-from mfcbf_jax.trials.hazards import SHAPES, Hazard, Pace, draw_hazard
-from mfcbf_jax.trials.protection import Course, Race, pace_of
+from mfcbf_jax.trials._runner import HazardResult, HazardRunner, hazard_scale
+from mfcbf_jax.trials.hazards import SHAPES, Hazard, HazardScale, random_hazard
 from mfcbf_jax.trials.rehearsal import Plan, first_that_fits, simulated_only
 
 
 class GuardTrials(NamedTuple):
-    course: Course
+    course: HazardResult
     hold: float
     seconds: float
 
 
 def guard_of(certificate: Certificate, plan: Plan, hold: float | None) -> Model:
     speed = np.minimum(plan.speed, covered(certificate, None, None)[1])
-    return by_velocity(guard_model(certificate, max_speed=speed, hold=hold))
+    return guard_model(certificate, max_speed=speed, hold=hold)
 
 
-def guard_pace(certificate: Certificate, model: Model) -> Pace:
-    pace = pace_of(certificate, model.max_speed)
-    return pace._replace(rise=pace.rise + model.hold)
+def guard_scale(certificate: Certificate, model: Model) -> HazardScale:
+    scale = hazard_scale(certificate, model.max_speed)
+    return scale._replace(rise=scale.rise + model.hold)
 
 
-def rehearse_guard(
+def run_guard_trials(
     certificate: Certificate,
     plan: Plan,
     model: Model,
-    race: Race,
+    runner: HazardRunner,
     has_room: Callable[[np.ndarray], bool] | None = None,
 ) -> GuardTrials:
     """`has_room` says whether the robot can go straight to a point, from its start."""
-    pace, random = guard_pace(certificate, model), np.random.default_rng([plan.seed, 3])
+    scale, random = guard_scale(certificate, model), np.random.default_rng([plan.seed, 3])
 
     def fits(hazard: Hazard) -> bool:
-        return has_room is None or has_room(pace.size * np.asarray(hazard.axes[0]))
+        return has_room is None or has_room(scale.size * np.asarray(hazard.axes[0]))
 
-    hazards = [first_that_fits(lambda: draw_hazard(random, pace), fits) for _ in range(plan.trials)]
-    return GuardTrials(race(model, hazards, pace.seconds), model.hold, pace.seconds)
+    hazards = [first_that_fits(lambda: random_hazard(random, scale), fits) for _ in range(plan.trials)]
+    return GuardTrials(runner(model, hazards, scale.seconds), model.hold, scale.seconds)
 
 
 def with_guard_rehearsal(

@@ -21,7 +21,7 @@ _FLAT, _STEEP = 0.03, 20  # two ways for an h not to be a distance: min(d, 0.03)
 Values = Array | np.ndarray
 
 
-class Pace(NamedTuple):
+class HazardScale(NamedTuple):
     """What sets the size and the length of a trial."""
 
     speed: Float[np.ndarray, " joints"]
@@ -52,11 +52,11 @@ class Hazard(NamedTuple):
     pose: Values  # where a simulated loop starts
 
 
-def draw_hazard(random: np.random.Generator, pace: Pace) -> Hazard:
+def random_hazard(random: np.random.Generator, scale: HazardScale) -> Hazard:
     """Every shape and every kind of command is equally likely."""
     n, size, shape, command = (
-        len(pace.speed),
-        pace.size,
+        len(scale.speed),
+        scale.size,
         random.integers(len(SHAPES)),
         random.integers(len(COMMANDS)),
     )
@@ -70,7 +70,7 @@ def draw_hazard(random: np.random.Generator, pace: Pace) -> Hazard:
     ahead = ahead * random.choice([-1, 1])
     gap, radius = size * between(0.1, 1.2), size * between(0.15, 1.5)
     if shape == _POST:
-        radius = POST_RADIUS * float(pace.speed.max())
+        radius = POST_RADIUS * float(scale.speed.max())
     center = ahead * (gap + radius) + aside * radius * random.uniform(0, 0.9)
     if shape in (_KEEP_IN, _BOWL):
         center = ahead * (gap if shape == _BOWL else -radius * random.uniform(0, 0.7))
@@ -83,7 +83,7 @@ def draw_hazard(random: np.random.Generator, pace: Pace) -> Hazard:
     offsets = np.where([shape <= 1, shape == 1], gap * normals @ ahead, -_FAR * size)
 
     steps, noise = np.arange(_STEPS)[:, None], random.normal(size=(_STEPS, n)) / np.sqrt(n)
-    hold = pace.rise * between(0.05, 2)
+    hold = scale.rise * between(0.05, 2)
     table = ahead + 1.5 * noise
     if command == 2:
         angle, hold = 2 * np.pi * steps / 16, hold / 4
@@ -108,9 +108,9 @@ def mutated(random: np.random.Generator, hazard: Hazard) -> Hazard:
     )
 
 
-def wall_trial(pace: Pace, normal: np.ndarray, distance: float, command: np.ndarray) -> Hazard:
+def wall_hazard(scale: HazardScale, normal: np.ndarray, distance: float, command: np.ndarray) -> Hazard:
     """One steady command at a wall that is `distance` along `normal`."""
-    drawn = draw_hazard(np.random.default_rng(0), pace)
+    drawn = random_hazard(np.random.default_rng(0), scale)
     return drawn._replace(
         shape=0 * drawn.shape,
         command=0 * drawn.command + 1,

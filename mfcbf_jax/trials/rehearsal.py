@@ -13,8 +13,8 @@ from mfcbf_jax.certify.checks.cautions import PAPER_WARNING
 from mfcbf_jax.certify.confidence import percent, trials_needed, validation
 from mfcbf_jax.certify.tube.fit import safe_alpha
 from mfcbf_jax.errors import InputError, NoCertificateError
-from mfcbf_jax.sim.loops import VelocityLoop
-from mfcbf_jax.trials.virtual import Scale, Trial, draw_trial, run_trials
+from mfcbf_jax.sim._plants import AnyPlant
+from mfcbf_jax.trials.virtual import Scale, Trial, draw_trial, run_filter_trials
 
 MARGIN_BUDGET = 0.03  # seconds of travel at full speed
 _PREFERRED = (1, 1.25, 1.6, 2, 2.5, 3.2, 4, 5, 6.3, 8)
@@ -154,14 +154,14 @@ def rehearse(plan: Plan, run: Runner) -> Result:
     return Result(alpha, margin, curve, calibration, fresh, validation(crossed, len(fresh), plan.delta))
 
 
-def loop_runner(loop: VelocityLoop) -> Runner:
+def batch_runner(plant: AnyPlant) -> Runner:
     def run(batch: Batch) -> np.ndarray:
         key = jax.random.key(
             int(np.random.SeedSequence([*batch.stream(batch.indices[0]), 1]).generate_state(1)[0])
         )
         trials = [batch.trial(index) for index in batch.indices]
         return np.asarray(
-            run_trials(loop, trials, batch.scale, batch.scale.alpha, batch.scale.margin, key).least_h
+            run_filter_trials(plant, trials, batch.scale, batch.scale.alpha, batch.scale.margin, key).least_h
         )
 
     return run

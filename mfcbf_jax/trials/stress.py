@@ -1,16 +1,17 @@
 """The guard, the filter's designs and guessed gains, on one robot and the same hazards."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.certify.pipeline import Settings, paper_design
-from mfcbf_jax.sim.loops import VelocityLoop
-from mfcbf_jax.trials.cells import SECONDS, draw_jog, run_jogs
-from mfcbf_jax.trials.hazards import Hazard, Pace, draw_hazard, mutated, wall_trial
-from mfcbf_jax.trials.protection import Course, Gains, Protection, Race, certified_gains
+from mfcbf_jax.sim._plants import AnyPlant
+from mfcbf_jax.sim._shields import AnyShield, Gains, certified_shield, design_of
+from mfcbf_jax.trials._runner import HazardResult, HazardRunner
+from mfcbf_jax.trials.cells import SECONDS, draw_jog, run_in_cells
+from mfcbf_jax.trials.hazards import Hazard, HazardScale, mutated, random_hazard, wall_hazard
 
 GUARD, ROBUST, PAPER, PAPER_WIDE = "guard", "robust", "paper", "paper's α, robust margin"
 WALL = 1.0  # away, in the test of how timid a design is
@@ -37,6 +38,13 @@ class Verdict(NamedTuple):
     refusal: str = ""
 
 
+def certified_gains(certificate: Certificate) -> Gains:
+    """The filter as `run` makes it."""
+    gains = design_of(certified_shield(certificate, guard=False))
+    assert isinstance(gains, Gains)
+    return gains
+
+
 def filter_designs(certificate: Certificate, guesses: Sequence[float], margin: float) -> dict[str, Gains]:
     """The paper's margin rests on the arbitrary scale of V, so its α also gets the robust margin."""
     robust = certified_gains(certificate)
@@ -50,41 +58,53 @@ def filter_designs(certificate: Certificate, guesses: Sequence[float], margin: f
     return designs | {ROBUST: robust}
 
 
-def judge(
-    name: str, protection: Protection, race: Race, pace: Pace, runs: int, searched: int, seed: int
+def score_shield(
+    name: str,
+    shield: AnyShield,
+    runner: HazardRunner,
+    scale: HazardScale,
+    runs: int,
+    searched: int,
+    seed: int,
 ) -> Verdict:
     """With the same seed, every design meets the same hazards in the same order."""
     random = np.random.default_rng([seed, 0])
-    hazards = [draw_hazard(random, pace) for _ in range(runs)]
-    course = race(protection, hazards, pace.seconds)
-    more = search(
-        protection, race, pace, hazards, np.asarray(course.least), searched, np.random.default_rng([seed, 1])
+    hazards = [random_hazard(random, scale) for _ in range(runs)]
+    result = runner(shield, hazards, scale.seconds)
+    more = search_for_crossings(
+        shield, runner, scale, hazards, np.asarray(result.least), searched, np.random.default_rng([seed, 1])
     )
-    least = float(min(course.least.min(), more.min(initial=np.inf)))
-    rest, slowdown, slide = at_a_wall(protection, race, pace, np.random.default_rng([seed, 2]))
-    gains = map(float, protection[:2]) if isinstance(protection, Gains) else (None, None)
+    least = float(min(result.least.min(), more.min(initial=np.inf)))
+    rest, slowdown, slide = timidity_at_a_wall(shield, runner, scale, np.random.default_rng([seed, 2]))
+    gains = design_of(shield)
     return Verdict(
         name,
         runs,
-        crossings=int((~(course.least >= 0)).sum()),
+        crossings=int((~(result.least >= 0)).sum()),
         depth=max(0.0, -least),
         searched=len(more),
         found=int((~(more >= 0)).sum()),
         least=least,
-        stopped=int(course.stopped.sum()),
+        stopped=int(result.stopped.sum()),
         rest=rest,
         slowdown=slowdown,
         slide=slide,
-    )._replace(**dict(zip(("alpha", "margin"), gains, strict=True)))  # type: ignore[arg-type]
+        alpha=float(gains.alpha) if isinstance(gains, Gains) else None,
+        margin=float(gains.margin) if isinstance(gains, Gains) else None,
+    )
 
 
-def judge_in_cells(
-    name: str, protection: Protection, runs: int, loop: VelocityLoop, seeds: list[int]
+def score_in_cells(
+    name: str, shield: AnyShield, runs: int, plant: AnyPlant, seeds: list[int], speed: Any = None
 ) -> Verdict:
-    """A whole arm, in metres. `rest` is its median closest approach, and `slide` its mean joint speed."""
+    """A whole arm, in metres. `rest` is its median closest approach, and `slide` its mean joint speed.
+
+    It is jogged at up to `speed`, by default the limit of our own shield.
+    """
     random = np.random.default_rng(seeds)
-    least, stopped, travel = run_jogs(
-        loop, protection, [draw_jog(random, protection.max_speed) for _ in range(runs)], seeds[0]
+    speed = design_of(shield).max_speed if speed is None else speed  # type: ignore[union-attr]
+    least, stopped, travel = run_in_cells(
+        plant, shield, [draw_jog(random, speed) for _ in range(runs)], seeds[0]
     )
     closest = float(least.min())
     verdict = Verdict(
@@ -93,10 +113,10 @@ def judge_in_cells(
     return verdict._replace(rest=float(np.median(least)), slide=float(travel.mean() / SECONDS))
 
 
-def search(
-    protection: Protection,
-    race: Race,
-    pace: Pace,
+def search_for_crossings(
+    shield: AnyShield,
+    runner: HazardRunner,
+    scale: HazardScale,
     hazards: list[Hazard],
     least: np.ndarray,
     runs: int,
@@ -107,28 +127,28 @@ def search(
     for _ in range(_GENERATIONS if runs >= _GENERATIONS else 0):
         parents = np.resize(np.argsort(least)[:_PARENTS], runs // _GENERATIONS)
         children = [mutated(random, pool[parent]) for parent in parents]
-        pool, least = pool + children, np.append(least, race(protection, children, pace.seconds).least)
+        pool, least = pool + children, np.append(least, runner(shield, children, scale.seconds).least)
     return least[first:]
 
 
-def at_a_wall(
-    protection: Protection, race: Race, pace: Pace, random: np.random.Generator
+def timidity_at_a_wall(
+    shield: AnyShield, runner: HazardRunner, scale: HazardScale, random: np.random.Generator
 ) -> tuple[float, float, float | None]:
     """A verdict's `rest`, `slowdown` and `slide`, at a wall that faces a random way."""
-    n, speed = len(pace.speed), float(pace.speed.min())
+    n, speed = len(scale.speed), float(scale.speed.min())
     normal, along = np.linalg.qr(random.normal(size=(n, 2)))[0].T if n > 1 else np.array([[1.0], [0.0]])
-    head_on = wall_trial(pace, normal, WALL, speed * normal)._replace(goal=WALL * normal)
-    seconds = WALL / speed + 8 * pace.rise + 2
+    head_on = wall_hazard(scale, normal, WALL, speed * normal)._replace(goal=WALL * normal)
+    seconds = WALL / speed + 8 * scale.rise + 2
     walled, free = (
-        Course(*run)
+        HazardResult(*run)
         for run in zip(
-            *race(protection, [head_on, head_on._replace(offsets=1e3 * head_on.offsets)], seconds),
+            *runner(shield, [head_on, head_on._replace(offsets=1e3 * head_on.offsets)], seconds),
             strict=True,
         )
     )
     slide = None
     if n > 1:
-        sliding = wall_trial(pace, normal, pace.size / 2, _SLIDING * speed * (normal + along))
-        seconds = 8 * pace.rise + 1
-        slide = float(race(protection, [sliding], seconds).slid[0] / (seconds / 2 * (_SLIDING * speed) ** 2))
+        sliding = wall_hazard(scale, normal, scale.size / 2, _SLIDING * speed * (normal + along))
+        seconds = 8 * scale.rise + 1
+        slide = float(runner(shield, [sliding], seconds).slid[0] / (seconds / 2 * (_SLIDING * speed) ** 2))
     return float(walled.last), float(walled.arrival / min(free.arrival, seconds)), slide

@@ -1,6 +1,7 @@
 """Random closed-loop trials against virtual obstacles. Positions are relative to the start, at rest."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,8 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mfcbf_jax.barriers.joint_space import Barrier, half_space, sphere
-from mfcbf_jax.cbf.command import filter_command
-from mfcbf_jax.sim.loops import LoopState, VelocityLoop, start, step
+from mfcbf_jax.sim._closed_loop import Run, by_velocities, closed_loop
+from mfcbf_jax.sim._parts import Plant, Shield
+from mfcbf_jax.sim._plants import AnyPlant, as_plant
+from mfcbf_jax.sim._shields import filter_shield
 
 KINDS = ("a goal behind a sphere", "jogging at a sphere", "jogging along a wall", "jogging into a corner")
 _JOGS = 64
@@ -119,8 +122,8 @@ def outcome_of(trial: Trial, time: Values, q: Values) -> Outcome:
     return Outcome(h.min(initial=np.inf), xp.where(there, time, np.inf).min(initial=np.inf))
 
 
-def run_trials(
-    loop: VelocityLoop,
+def run_filter_trials(
+    plant: AnyPlant,
     trials: Sequence[Trial],
     scale: Scale,
     alpha: float,
@@ -130,38 +133,27 @@ def run_trials(
     limit_speed: bool = True,
 ) -> Outcome:
     """Run the `trials`, many at once, behind a filter with this α and margin."""
-    ticks, outcomes = int(np.ceil((seconds or scale.seconds) / loop.period)), []
+    ticks, outcomes = int(np.ceil((seconds or scale.seconds) / plant.period)), []
+    shield = filter_shield(float(alpha), float(margin), scale.speed if limit_speed else None)
     with jax.enable_x64(True):
         for at in range(0, len(trials), _BATCH):
             rows = np.minimum(np.arange(at, at + _BATCH), len(trials) - 1)
             batch = Trial(*map(np.stack, zip(*(trials[row] for row in rows), strict=True)))
             keys = jax.random.split(jax.random.fold_in(key, at), _BATCH)
-            limits = scale.speed if limit_speed else None
-            outcomes.append(_run(loop, batch, scale, float(alpha), float(margin), keys, ticks, limits))
+            outcomes.append(_run(as_plant(plant), shield, batch, scale, keys, ticks))
     return Outcome(*(np.concatenate(parts)[: len(trials)] for parts in zip(*outcomes, strict=True)))
 
 
 @jax.jit
 def _run(
-    loop: VelocityLoop,
-    trials: Trial,
-    scale: Scale,
-    alpha: Array,
-    margin: Array,
-    keys: PRNGKeyArray,
-    ticks: Array,
-    max_speed: Array | None,
+    plant: Plant, shield: Shield, trials: Trial, scale: Scale, keys: PRNGKeyArray, ticks: Array
 ) -> Outcome:
     def run(trial: Trial, key: PRNGKeyArray) -> Outcome:
-        def tick(index: Array, carry: tuple[LoopState, Outcome]) -> tuple[LoopState, Outcome]:
-            state, so_far = carry
-            t = index * loop.period
-            wanted = nominal(trial, scale, t, state.q)
-            u, _ = filter_command(barriers(trial), state.q, wanted, alpha, margin, max_speed)
-            so_far = jax.tree.map(jnp.minimum, so_far, outcome_of(trial, t, state.q[None]))
-            return step(loop, state, u, jax.random.fold_in(key, index)), so_far
+        def add(so_far: Outcome, row: Run, _: Array) -> Outcome:
+            return jax.tree.map(jnp.minimum, so_far, outcome_of(trial, row.time, row.q[None]))
 
+        loop = closed_loop(plant, by_velocities(partial(nominal, trial, scale)), shield, barriers(trial))
         nothing = Outcome(jnp.array(jnp.inf), jnp.array(jnp.inf))
-        return jax.lax.fori_loop(0, ticks, tick, (start(loop, jnp.zeros(loop.joints)), nothing))[1]
+        return loop.summarise(jnp.zeros(len(scale.speed)), key, ticks, add, nothing)
 
     return jax.vmap(run)(trials, keys)

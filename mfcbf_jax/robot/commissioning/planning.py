@@ -14,7 +14,7 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from mfcbf_jax.cbf.ramp import ramp_towards
 from mfcbf_jax.errors import InputError, RobotFault
 from mfcbf_jax.robot.commissioning.collecting import StepPlan, draw_steps
-from mfcbf_jax.robot.commissioning.workspace import Surroundings
+from mfcbf_jax.robot.commissioning.workspace import Workspace
 from mfcbf_jax.robot.drive import Recording, record_trial
 from mfcbf_jax.robot.interface import Joints, Robot, State
 
@@ -42,7 +42,7 @@ _BEST = Tracking(0.1, 0.03)  # that is ever assumed
 
 
 class Planner:
-    def __init__(self, robot: Robot, plan: StepPlan, around: Surroundings) -> None:
+    def __init__(self, robot: Robot, plan: StepPlan, around: Workspace) -> None:
         self._robot, self._plan, self._around = robot, plan, around
         self._reach = (robot.acceleration or np.inf) * robot.period
         self.room = min(ROOM, around.least / 2)

@@ -14,21 +14,23 @@ from mfcbf_jax.barriers.subset import JointSubset
 from mfcbf_jax.cbf.command import Status
 from mfcbf_jax.cbf.compiled import make_filter
 from mfcbf_jax.errors import InputError, RobotFault
-from mfcbf_jax.guard.compiled import FilterAsGuard, Guard
-from mfcbf_jax.robot.commissioning.supervision import Shield
+from mfcbf_jax.robot.commissioning.supervision import Supervisor
 from mfcbf_jax.robot.drive import move_to, record_trial
 from mfcbf_jax.robot.guarded import STOPS
-from mfcbf_jax.robot.interface import JointBox, Joints, Robot, State
+from mfcbf_jax.robot.interface import JointBox, Joints, Robot, State, standing_command, takes_positions
 from mfcbf_jax.robot.simulated.base import SimulatedRobot
+from mfcbf_jax.sim._compiled_shield import compile_shield
+from mfcbf_jax.sim._parts import POSITION
+from mfcbf_jax.sim._shields import AnyShield, as_shield
 from mfcbf_jax.trials import hazards
-from mfcbf_jax.trials.hazards import Hazard, Pace, wanted_command
-from mfcbf_jax.trials.protection import UNBEGUN, Course, Gains, Protection, Race, followed
+from mfcbf_jax.trials._runner import UNBEGUN, HazardResult, HazardRunner, with_tick
+from mfcbf_jax.trials.hazards import Hazard, HazardScale, wanted_command
 from mfcbf_jax.trials.rehearsal import Batch, Runner
 from mfcbf_jax.trials.virtual import Outcome, Scale, Trial, barriers, nominal, outcome_of
 
 
-class Arena(NamedTuple):
-    """Where the trials take place, sized for the slowest of them."""
+class Region(NamedTuple):
+    """The test region: where the trials take place, sized for the slowest of them."""
 
     joints: Sequence[int]
     center: Joints
@@ -41,110 +43,124 @@ class Arena(NamedTuple):
         return JointBox(self.center - half_width, self.center + half_width)
 
 
-def trial_runner(
-    robot: Robot, arena: Arena, scale: Scale, alpha: float, margin: float, shield: Shield | None = None
+def filter_trial_runner(
+    robot: Robot,
+    region: Region,
+    scale: Scale,
+    alpha: float,
+    margin: float,
+    supervisor: Supervisor | None = None,
 ) -> Callable[[Trial, float], tuple[Outcome, RobotFault | None]]:
     """Compile the filter, for a function that goes to the centre and runs one trial for so many seconds."""
-    walls = joint_limits(-arena.scale.reach, arena.scale.reach)
+    walls = joint_limits(-region.scale.reach, region.scale.reach)
     compiled: list[Any] = []
 
     def run(trial: Trial, seconds: float) -> tuple[Outcome, RobotFault | None]:
         obstacles = [*barriers(trial), walls]
         if not compiled:
-            compiled.append(make_filter(obstacles, alpha, margin, scale.speed, joints=len(arena.joints)))
+            compiled.append(make_filter(obstacles, alpha, margin, scale.speed, joints=len(region.joints)))
         slowest = float(scale.speed.min())
-        (shield.go_to if shield else partial(move_to, robot, joints=arena.joints))(
-            arena.center,
+        (supervisor.go_to if supervisor else partial(move_to, robot, joints=region.joints))(
+            region.center,
             slowest,
-            box=arena.box,
-            gain=min(arena.scale.alpha, 1 / scale.rise),
+            box=region.box,
+            gain=min(region.scale.alpha, 1 / scale.rise),
             tolerance=0.02 * slowest * scale.run_up,
         )
 
         def controller(t: float, q: Joints) -> Any:
-            return nominal(trial, scale, t, q - arena.center)
+            return nominal(trial, scale, t, q - region.center)
 
         def guard(t: float, state: State, wanted: Joints) -> tuple[Joints, Sequence[float]]:
-            command, info = compiled[0](state.q - arena.center, wanted, obstacles)
+            command, info = compiled[0](state.q - region.center, wanted, obstacles)
             if info.status == Status.INVALID:
                 raise RobotFault("The filter was given a position that is not a number.")
-            return shield(t, state, command) if shield else (command, ())
+            return supervisor(t, state, command) if supervisor else (command, ())
 
-        done = record_trial(robot, controller, seconds, joints=arena.joints, guard=guard, box=arena.box)
-        return outcome_of(trial, done.time - done.time[:1], done.q - arena.center), done.fault
+        done = record_trial(robot, controller, seconds, joints=region.joints, guard=guard, box=region.box)
+        return outcome_of(trial, done.time - done.time[:1], done.q - region.center), done.fault
 
     return run
 
 
-def robot_race(
+def robot_hazard_runner(
     robot: Robot,
     joints: Sequence[int],
     center: Joints,
-    pace: Pace,
+    scale: HazardScale,
     reach: Joints,
     box: JointBox | None = None,
-    shield: Shield | None = None,
-) -> Race:
+    supervisor: Supervisor | None = None,
+) -> HazardRunner:
     """Hazards on a robot, each from near `center`. One ends early where a joint is `reach` from there.
 
-    The `shield`'s surroundings join the hazard's barriers. Raises `RobotFault`.
+    The `supervisor`'s workspace joins the hazard's barriers. Raises `RobotFault`.
     """
     compiled: dict[int, Any] = {}
 
     def real(origin: Joints) -> list[Any]:
         return (
-            [JointSubset(barrier, origin, np.eye(len(joints))) for barrier in shield.around.barriers]
-            if shield
+            [JointSubset(barrier, origin, np.eye(len(joints))) for barrier in supervisor.around.barriers]
+            if supervisor
             else []
         )
 
-    def run(protection: Protection, hazard: Hazard, seconds: float) -> Course:
+    def run(shield: AnyShield, hazard: Hazard, seconds: float) -> HazardResult:
         obstacles, stopped = [*hazards.barriers(hazard), *real(center)], []
-        if id(protection) not in compiled:
-            if isinstance(protection, Gains):
-                made: Any = FilterAsGuard(make_filter(obstacles, *protection, joints=len(joints)), pace.speed)
-            else:
-                made = Guard(protection, tuple(obstacles))
-            compiled[id(protection)] = made, protection  # which is kept, so that its id stays its own
-        safe, slowest = compiled[id(protection)][0], float(pace.speed.min())
-        (shield.go_to if shield else partial(move_to, robot, joints=joints))(
+        if id(shield) not in compiled:
+            # The shield is kept, so that its id stays its own.
+            compiled[id(shield)] = compile_shield(shield, obstacles, len(joints)), shield
+        safe, slowest = compiled[id(shield)][0], float(scale.speed.min())
+        (supervisor.go_to if supervisor else partial(move_to, robot, joints=joints))(
             center,
             slowest,
             box=box,
-            gain=1 / (2 * pace.rise + 0.1),
-            tolerance=0.1 * pace.size,
+            gain=1 / (2 * scale.rise + 0.1),
+            tolerance=0.1 * scale.size,
         )
         origin = robot.read().q[list(joints)]
         obstacles = [*hazards.barriers(hazard), *real(origin)]
-        safe.reset()
+        parts = as_shield(shield)
+        positions = parts.command == POSITION
+        if positions and not takes_positions(robot):
+            raise InputError("This shield gives target positions, and the robot takes velocities.")
+
+        def standing() -> Joints:
+            return standing_command(robot)[list(joints)] - origin
+
+        safe.reset(*[standing()] * positions)
 
         def controller(t: float, q: Joints) -> Any:
             if (np.abs(q - center) > reach).any():
                 raise StopIteration
-            return wanted_command(hazard, pace.speed, t, q - origin)
+            return wanted_command(hazard, scale.speed, t, q - origin)
 
         def guard(_: float, state: State, wanted: Joints) -> tuple[Joints, tuple[()]]:
-            command, info = safe(state.q - origin, wanted, obstacles, time=state.time)
-            if info.status in (Status.INVALID, Status.LATE):
-                raise RobotFault("A position was not a number, or this computer is overloaded.")
+            # As in a guarded run, a shield of positions is asked for a target, and `drive` for its velocity.
+            read = parts.needed(velocity=state.velocity)
+            asked = standing() + robot.period * wanted if positions else wanted
+            command, info = safe(state.q - origin, asked, obstacles, time=state.time, **read)
+            command = (command - standing()) / robot.period if positions else command
+            if info.status in (Status.INVALID, Status.LATE, Status.STALE):
+                raise RobotFault("A position was not a number or not fresh, or this computer is overloaded.")
             stopped.append(info.status == Status.OFF_TRACK)
-            if shield:
-                shield.passing(state.q)
+            if supervisor:
+                supervisor.passing(state.q)
                 if stopped[-1] and not isinstance(robot, SimulatedRobot):
                     raise RobotFault(STOPS[info.status])
             return command, ()
 
-        done, course = record_trial(robot, controller, seconds, joints=joints, guard=guard, box=box), UNBEGUN
+        done, result = record_trial(robot, controller, seconds, joints=joints, guard=guard, box=box), UNBEGUN
         for time, q, moved in zip(
             done.time - done.time[:1], done.q[1:] - origin, np.diff(done.q, axis=0), strict=False
         ):
-            course = followed(course, hazard, q, moved, time, seconds, any(stopped[-1:]))
+            result = with_tick(result, hazard, q, moved, time, seconds, any(stopped[-1:]))
         if done.fault:
             raise done.fault
-        return course
+        return result
 
-    return lambda protection, many, seconds: Course(
-        *np.array([run(protection, one, seconds) for one in many]).T
+    return lambda shield, many, seconds: HazardResult(
+        *np.array([run(shield, one, seconds) for one in many]).T
     )
 
 
@@ -194,14 +210,14 @@ class Journal:
             os.fsync(file.fileno())
 
 
-def journalled(race: Race, journal: Journal, on_trial: Callable[[], object]) -> Race:
-    """`race`, one hazard at a time, without those that `journal` has. It gives `least` and `stopped`."""
+def with_journal(runner: HazardRunner, journal: Journal, on_trial: Callable[[], object]) -> HazardRunner:
+    """`runner`, one hazard at a time, without those that `journal` has. It gives `least` and `stopped`."""
 
-    def run(protection: Protection, many: Sequence[Hazard], seconds: float) -> Course:
+    def run(shield: AnyShield, many: Sequence[Hazard], seconds: float) -> HazardResult:
         for index, hazard in enumerate(many):
             if (index,) not in journal.least_h:
-                course = race(protection, [hazard], seconds)
-                journal.add([index], float(course.least[0]), stopped=bool(course.stopped[0]))
+                result = runner(shield, [hazard], seconds)
+                journal.add([index], float(result.least[0]), stopped=bool(result.stopped[0]))
             on_trial()
         least = np.array([journal.least_h[index,] for index in range(len(many))])
         return UNBEGUN._replace(
@@ -211,28 +227,32 @@ def journalled(race: Race, journal: Journal, on_trial: Callable[[], object]) -> 
     return run
 
 
-def robot_runner(
+def robot_batch_runner(
     robot: Robot,
-    arena: Arena,
+    region: Region,
     journal: Journal | None = None,
     on_trial: Callable[[], object] = lambda: None,
-    shield: Shield | None = None,
+    supervisor: Supervisor | None = None,
 ) -> Runner:
     """Skips the trials that `journal` has, and adds the others to it. Raises `RobotFault`."""
 
     def fits(trial: Trial) -> bool:
-        way = np.asarray(trial.jogs[0]) * 1.2 * arena.scale.run_up
-        return shield is None or shield.around.clear_between(arena.center, arena.center + way)
+        way = np.asarray(trial.jogs[0]) * 1.2 * region.scale.run_up
+        return supervisor is None or supervisor.around.clear_between(region.center, region.center + way)
 
     def run(batch: Batch) -> np.ndarray:
         run_one, found = (
-            trial_runner(robot, arena, batch.scale, batch.scale.alpha, batch.scale.margin, shield),
+            filter_trial_runner(
+                robot, region, batch.scale, batch.scale.alpha, batch.scale.margin, supervisor
+            ),
             [],
         )
         for index in batch.indices:
             least_h = journal.least_h.get(tuple(batch.stream(index))) if journal else None
             if least_h is None:
-                outcome, fault = run_one(batch.trial(index, fits if shield else None), batch.scale.seconds)
+                outcome, fault = run_one(
+                    batch.trial(index, fits if supervisor else None), batch.scale.seconds
+                )
                 least_h = float(outcome.least_h)
                 # A crossing stands even if its trial was cut short, or stopping would erase it.
                 if journal and (fault is None or (batch.fresh and least_h < 0)):

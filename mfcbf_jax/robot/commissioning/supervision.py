@@ -1,4 +1,4 @@
-"""What keeps a rehearsal within its surroundings, and gives it the checks of a guarded run."""
+"""What keeps a rehearsal within its workspace, and gives it the checks of a guarded run."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.robot.commissioning.workspace import Surroundings
+from mfcbf_jax.robot.commissioning.workspace import Workspace
 from mfcbf_jax.robot.coverage import takes_guard
 from mfcbf_jax.robot.drive import move_to
 from mfcbf_jax.robot.guarded import GuardedRun
@@ -19,18 +19,18 @@ _HELD_BACK = (
 )
 
 
-class Shield:
-    """Every command goes through the guard, against the real surroundings, on its way to the robot.
+class Supervisor:
+    """Every command goes through the guard, against the real workspace, on its way to the robot.
 
     A certificate with no response has no guard, so the whole `box` must be clear.
     """
 
     def __init__(
-        self, robot: Robot, certificate: Certificate, around: Surroundings, box: JointBox, hold: float | None
+        self, robot: Robot, certificate: Certificate, around: Workspace, box: JointBox, hold: float | None
     ) -> None:
-        if certificate.response is not None and not takes_guard(certificate):
+        if certificate.design == "paper" and certificate.response is not None:  # real obstacles get the guard
             certificate = certificate.model_copy(update={"design": "robust"})
-        self.around, guarded = around, certificate.response is not None
+        self.around, guarded = around, takes_guard(certificate)
         if around.barriers and not guarded:
             random = np.random.default_rng(0).uniform(-0.5, 1.5, (_SAMPLES, len(box.lower))).clip(0, 1)
             if around.rows_at(box.lower + random * (box.upper - box.lower))[0].min() <= 0:

@@ -23,7 +23,7 @@ _MOMENTS = 9  # at which a moving obstacle is taken to stand
 _STEP = 0.04  # between two poses that are tried on a straight way
 
 
-class Surroundings(NamedTuple):
+class Workspace(NamedTuple):
     """Barriers that stand still, over the joints that move."""
 
     barriers: list[Barrier]
@@ -62,9 +62,9 @@ def _rows(barriers: list[JointSubset], poses: Any) -> Any:
     return jax.lax.map(at, poses)
 
 
-def surroundings_of(
+def workspace_of(
     robot: Robot, scene: Scenario | None, joints: Sequence[int], table: bool | None = None
-) -> Surroundings:
+) -> Workspace:
     """Raises `InputError` if the scene is not of this robot, or the robot does not stand clear in it.
 
     With no arm in the scene, a UR's mounting plane is a table unless the arm is below it or `table` is false.
@@ -127,7 +127,7 @@ def surroundings_of(
         moved = 1.0 * np.equal.outer(numbers, joints)
         barriers.append(JointSubset(barrier, here[list(numbers)] - moved @ here[list(joints)], moved))
     if not barriers:
-        return Surroundings([], notices, "", np.inf)
+        return Workspace([], notices, "", np.inf)
     with jax.enable_x64(True):
         h = np.asarray(jax.jit(barrier_values)(barriers, here[list(joints)]))
     names = [name for *_, own_names in found for name in own_names]
@@ -142,7 +142,10 @@ def surroundings_of(
     words = _in_words(h[row], names[row])
     if h.min() < h[row]:  # The arm is nearer to itself, or to a limit.
         words += f" (and {_in_words(h.min(), names[h.argmin()])})"
-    return Surroundings(barriers, notices, words, h[row])
+    return Workspace(barriers, notices, words, h[row])
+
+
+surroundings_of = workspace_of  # its released name
 
 
 def _in_words(h: float, name: str) -> str:
