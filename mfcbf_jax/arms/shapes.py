@@ -1,22 +1,23 @@
 """Obstacles in Cartesian space, in metres.
 
-`sphere` and `half_space` serve here too, with three coordinates.
+`sphere` and `half_space` serve here too, with three coordinates. Each takes `name=` for messages: one text,
+or one for each.
 """
 
 from dataclasses import dataclass, replace
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mfcbf_jax.arms.geometry import cross, rotation_matrix
+from mfcbf_jax.barriers._names import Name, Names, as_names, named_pytree
 from mfcbf_jax.barriers.joint_space import HalfSpace, Sphere, given_or_seen, half_space, one_per_row
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.runtime.arrays import Numbers, fit, refuse
 
 
-@jax.tree_util.register_dataclass
+@named_pytree
 @dataclass(frozen=True, eq=False)
 class Capsule:
     start: Float[Array, "count 3"]
@@ -24,6 +25,7 @@ class Capsule:
     radius: Float[Array, " count"]
     velocity: Float[Array, "count 3"]
     swing: Float[Array, "count 3"]  # the end's velocity less the start's
+    names: Names = ()
 
     def shifted(self, by: Float[Array, "count 3"]) -> Self:
         return replace(self, start=self.start + by, end=self.end + by)
@@ -37,7 +39,7 @@ class Capsule:
         return replace(self, velocity=velocity, swing=swing)
 
 
-@jax.tree_util.register_dataclass
+@named_pytree
 @dataclass(frozen=True, eq=False)
 class Box:
     center: Float[Array, "count 3"]
@@ -45,6 +47,7 @@ class Box:
     rotation: Float[Array, "count 3 3"]
     velocity: Float[Array, "count 3"]
     angular_velocity: Float[Array, "count 3"]
+    names: Names = ()
 
     def shifted(self, by: Float[Array, "count 3"]) -> Self:
         return replace(self, center=self.center + by)
@@ -67,6 +70,8 @@ def capsule(
     radius: Numbers,
     velocity: Numbers = 0.0,
     end_velocity: Numbers | None = None,
+    *,
+    name: Name = None,
 ) -> Capsule:
     """All points within `radius` of a segment; one, or many. Both ends have `velocity` unless told apart."""
     starts = _points(start, "a capsule's start")
@@ -75,7 +80,7 @@ def capsule(
     ends = fit(_points(end, "a capsule's end"), starts.shape, "a capsule's end")
     first = fit(velocity, starts.shape, "a capsule's velocity")
     second = first if end_velocity is None else fit(end_velocity, starts.shape, "a capsule's end_velocity")
-    return Capsule(starts, ends, radii, first, second - first)
+    return Capsule(starts, ends, radii, first, second - first, as_names(name, len(radii)))
 
 
 def box(
@@ -84,6 +89,8 @@ def box(
     rpy: Numbers = 0.0,
     velocity: Numbers = 0.0,
     angular_velocity: Numbers = 0.0,
+    *,
+    name: Name = None,
 ) -> Box:
     """A box with the full side lengths `size`, turned by roll, pitch and yaw as in a URDF; one, or many."""
     centers = _points(center, "a box's center")
@@ -95,15 +102,16 @@ def box(
         rotation_matrix(fit(rpy, centers.shape, "a box's rpy")),
         fit(velocity, centers.shape, "a box's velocity"),
         fit(angular_velocity, centers.shape, "a box's angular_velocity"),
+        as_names(name, len(centers)),
     )
 
 
-def plane(point: Numbers, normal: Numbers, velocity: Numbers = 0.0) -> HalfSpace:
+def plane(point: Numbers, normal: Numbers, velocity: Numbers = 0.0, *, name: Name = None) -> HalfSpace:
     """A wall or a table through `point`, with `normal` pointing to the free side; one, or many."""
     points, normals = _points(point, "a plane's point"), _points(normal, "a plane's normal")
     shape = max(points.shape, normals.shape)
     points, normals = fit(points, shape, "a plane's point"), fit(normals, shape, "a plane's normal")
-    return half_space(normals, (normals * points).sum(axis=-1), velocity)
+    return half_space(normals, (normals * points).sum(axis=-1), velocity, name=name)
 
 
 def _points(value: Numbers, name: str) -> Array:

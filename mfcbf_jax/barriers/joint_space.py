@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfcbf_jax.barriers.path_bounds import PathBound, planar_bound, sampled_bound
+from mfcbf_jax.barriers._names import Name, Names, as_names, each_name, named_pytree
+from mfcbf_jax.barriers.path_bounds import PathBound, Paths, planar_bound, sampled_bound
 from mfcbf_jax.barriers.rows import Rows, joined
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.runtime.arrays import Numbers, as_floats, fit, namespace, refuse
@@ -55,16 +56,22 @@ class Barrier(ABC):
         """This barrier, moving as its numbers were seen to change wherever it gives no velocity itself."""
         return self
 
+    def named_values(self, q: Float[np.ndarray, " joints"]) -> tuple[np.ndarray, list[str]]:
+        """Values of h with what each stands for, to explain a tick. Ours use NumPy, and compile nothing."""
+        h = np.asarray(self.rows(jnp.asarray(q)).h)
+        return h, each_name((), len(h), type(self).__name__)
+
 
 Barriers = Barrier | Sequence[Barrier]
 
 
-@jax.tree_util.register_dataclass
+@named_pytree
 @dataclass(frozen=True, eq=False)
 class Sphere(Barrier):
     center: Float[Array, "spheres joints"]
     radius: Float[Array, " spheres"]
     velocity: Float[Array, "spheres joints"]
+    names: Names = ()
 
     @property
     def joints(self) -> int:
@@ -92,18 +99,23 @@ class Sphere(Barrier):
             distance > self.radius, passing / jnp.where(distance > 0, distance, 1), here.gradient
         )
         planes = Rows(total(outward * offset) - self.radius, outward, -total(outward * self.velocity.T))
-        return planar_bound(planes, horizon)._replace(least_h=least(here.h))
+        return planar_bound(planes, horizon, ahead[:, 0])._replace(least_h=least(here.h))
 
     def seen_moving(self, rates: Self) -> Self:
         return replace(self, velocity=given_or_seen(self.velocity, rates.center))
 
+    def named_values(self, q: Float[np.ndarray, " joints"]) -> tuple[np.ndarray, list[str]]:
+        h = np.linalg.norm(q - self.center, axis=1) - self.radius
+        return h, each_name(self.names, len(h), "sphere")
 
-@jax.tree_util.register_dataclass
+
+@named_pytree
 @dataclass(frozen=True, eq=False)
 class HalfSpace(Barrier):
     normal: Float[Array, "planes joints"]
     offset: Float[Array, " planes"]
     velocity: Float[Array, "planes joints"]
+    names: Names = ()
 
     @property
     def joints(self) -> int:
@@ -119,18 +131,23 @@ class HalfSpace(Barrier):
     def path_bound(
         self, q: Float[Array, " joints"], ahead: Float[Array, " joints"], horizon: Array
     ) -> PathBound:
-        return planar_bound(self.rows(q), horizon)
+        return planar_bound(self.rows(q), horizon, ahead)
 
     def seen_moving(self, rates: Self) -> Self:
         seen = self.normal * (rates.offset / total(self.normal.T**2))[:, None]
         return replace(self, velocity=given_or_seen(self.velocity, seen))
 
+    def named_values(self, q: Float[np.ndarray, " joints"]) -> tuple[np.ndarray, list[str]]:
+        h = np.asarray(self.normal) @ q - np.asarray(self.offset)
+        return h, each_name(self.names, len(h), "half-space")
 
-@jax.tree_util.register_dataclass
+
+@named_pytree
 @dataclass(frozen=True, eq=False)
 class JointLimits(Barrier):
     lower: Float[Array, "*joints"]
     upper: Float[Array, "*joints"]
+    names: Names = ()  # of the joints
 
     @property
     def joints(self) -> int | None:
@@ -144,16 +161,28 @@ class JointLimits(Barrier):
     def path_bound(
         self, q: Float[Array, " joints"], ahead: Float[Array, " joints"], horizon: Array
     ) -> PathBound:
-        return planar_bound(self.rows(q), horizon)
+        now = self.rows(q)
+
+        def along(paths: Paths) -> tuple[Array, None]:
+            moved = jnp.vstack([paths.center - paths.spread, -paths.center - paths.spread])
+            return now.h[:, None] + moved, None
+
+        return PathBound(least(now.h), now, along)
+
+    def named_values(self, q: Float[np.ndarray, " joints"]) -> tuple[np.ndarray, list[str]]:
+        joints = each_name(self.names, len(q), "joint")
+        names = [f"{side} limit of {joint}" for side in ("lower", "upper") for joint in joints]
+        return np.concatenate([q - self.lower, self.upper - q]), names
 
 
-@jax.tree_util.register_dataclass
+@named_pytree
 @dataclass(frozen=True, eq=False)
 class CustomBarrier(Barrier):
     function: Callable[..., Any] = field(metadata={"static": True})
     parameters: tuple[Array, ...]
     rates: tuple[Array, ...]
     lipschitz: float | None = field(default=None, metadata={"static": True})
+    names: Names = ()
 
     def rows(self, q: Float[Array, " joints"]) -> Rows:
         here = self._slopes(q)
@@ -177,6 +206,10 @@ class CustomBarrier(Barrier):
         return replace(
             self, rates=tuple(jnp.where(jnp.any(given != 0), given, seen) for given, seen in pairs)
         )
+
+    def named_values(self, q: Float[np.ndarray, " joints"]) -> tuple[np.ndarray, list[str]]:
+        h = np.asarray(self._values(jnp.asarray(q), self.parameters))
+        return h, each_name(self.names, len(h), "custom barrier")
 
     def _values(self, q: Array, parameters: tuple[Array, ...]) -> Array:
         h = jnp.asarray(self.function(q, *(jnp.asarray(x, q.dtype) for x in parameters)))
@@ -207,27 +240,46 @@ def given_or_seen(given: Float[Array, "count n"], seen: Float[Array, "count n"])
     return jnp.where(every(jnp.asarray(given).T == 0)[:, None], seen, given)
 
 
-def sphere(center: Numbers, radius: Numbers, velocity: Numbers = 0.0) -> Sphere:
-    """Keep `q` out of a ball: h = ‖q − center‖ − radius. For many, `center` is (m, n) and `radius` (m,)."""
+def sphere(center: Numbers, radius: Numbers, velocity: Numbers = 0.0, *, name: Name = None) -> Sphere:
+    """Keep `q` out of a ball: h = ‖q − center‖ − radius.
+
+    Args:
+        center: Of shape (n,), or (m, n) for many.
+        radius: One number, or one for each.
+        velocity: Of the centre.
+        name: What messages call it: one text, or one for each.
+    """
     centers = one_per_row(center, "a sphere's center")
     radii = fit(radius, centers.shape[:1], "a sphere's radius")
     refuse(radii < 0, "a sphere's radius must not be negative")
-    return Sphere(centers, radii, fit(velocity, centers.shape, "a sphere's velocity"))
+    velocities = fit(velocity, centers.shape, "a sphere's velocity")
+    return Sphere(centers, radii, velocities, as_names(name, len(radii)))
 
 
-def half_space(normal: Numbers, offset: Numbers, velocity: Numbers = 0.0) -> HalfSpace:
-    """Keep normal·q ≥ offset: h = normal·q − offset. For many, `normal` is (m, n) and `offset` (m,).
+def half_space(normal: Numbers, offset: Numbers, velocity: Numbers = 0.0, *, name: Name = None) -> HalfSpace:
+    """Keep normal·q ≥ offset: h = normal·q − offset.
 
-    `velocity` is that of a point on the boundary.
+    Args:
+        normal: Towards the free side. Of shape (n,), or (m, n) for many.
+        offset: One number, or one for each.
+        velocity: Of a point on the boundary.
+        name: What messages call it: one text, or one for each.
     """
     normals = one_per_row(normal, "a half-space's normal")
     refuse((normals == 0).all(axis=-1), "a half-space's normal must not be zero")
     offsets = fit(offset, normals.shape[:1], "a half-space's offset")
-    return HalfSpace(normals, offsets, fit(velocity, normals.shape, "a half-space's velocity"))
+    velocities = fit(velocity, normals.shape, "a half-space's velocity")
+    return HalfSpace(normals, offsets, velocities, as_names(name, len(offsets)))
 
 
-def joint_limits(lower: Numbers, upper: Numbers) -> JointLimits:
-    """Keep lower ≤ q ≤ upper. Each is one number or one per joint, infinite where there is no limit."""
+def joint_limits(lower: Numbers, upper: Numbers, *, name: Name = None) -> JointLimits:
+    """Keep lower ≤ q ≤ upper: h = q − lower, and h = upper − q.
+
+    Args:
+        lower: One number or one for each joint, infinite where there is no limit.
+        upper: Likewise.
+        name: What messages call the joints: one text, or one for each.
+    """
     lowest, highest = as_floats(lower, "the lower joint limit"), as_floats(upper, "the upper joint limit")
     shape = (lowest.shape or highest.shape)[-1:]
     lowest, highest = (
@@ -235,7 +287,7 @@ def joint_limits(lower: Numbers, upper: Numbers) -> JointLimits:
         fit(highest, shape, "the upper joint limit"),
     )
     refuse(lowest > highest, "a lower joint limit is above its upper limit")
-    return JointLimits(lowest, highest)
+    return JointLimits(lowest, highest, as_names(name, *shape))
 
 
 def custom_barrier(
@@ -243,11 +295,16 @@ def custom_barrier(
     *parameters: Numbers,
     rates: Sequence[Numbers] | None = None,
     lipschitz: float | None = None,
+    name: Name = None,
 ) -> CustomBarrier:
-    """Keep every value of `function(q, *parameters)` at or above zero. Write it with `jax.numpy`.
+    """Keep every value of h = function(q, *parameters) at or above zero.
 
-    The parameters may change from tick to tick; `rates` holds the time derivative of each.
-    `lipschitz` is a bound on ‖∇h‖, which lets the guard prove what it otherwise only samples.
+    Args:
+        function: Written with `jax.numpy`.
+        parameters: Numbers that may change from tick to tick.
+        rates: The time derivative of each parameter.
+        lipschitz: A bound on ‖∇h‖, which lets the guard prove what it otherwise only samples.
+        name: What messages call it: one text, or one for each value.
     """
     if not callable(function):
         raise InputError(f"a custom barrier needs a function of q, not {function!r}")
@@ -259,7 +316,7 @@ def custom_barrier(
     if lipschitz is not None:
         lipschitz = float(fit(lipschitz, (), "lipschitz"))
         refuse(np.array(not 0 < lipschitz < np.inf), f"lipschitz must be positive, not {lipschitz}")
-    return CustomBarrier(function, values, tuple(fitted), lipschitz)
+    return CustomBarrier(function, values, tuple(fitted), lipschitz, as_names(name))
 
 
 def as_tuple(barriers: Barriers) -> tuple[Barrier, ...]:

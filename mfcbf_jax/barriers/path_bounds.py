@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from mfcbf_jax.barriers.rows import Rows, joined
 from mfcbf_jax.runtime.reductions import every, largest, least, root, smallest, total
@@ -43,22 +43,31 @@ class PathBound(NamedTuple):
     ]
 
 
-def planar_bound(planes: Rows, horizon: Array) -> PathBound:
-    """For an h that never lies below these planes. Exact, since a plane is least at a corner of a hull."""
+def planar_bound(planes: Rows, horizon: Array, ahead: Float[Array, " joints"] | None = None) -> PathBound:
+    """For an h that never lies below these planes. Exact, since a plane is least at a corner of a hull.
+
+    Of many planes, those nearest to the way `ahead` within `horizon` seconds are followed vertex by vertex.
+    The rest share one row, which holds for a box swept along the path's chord.
+    """
     least_h = least(planes.h + 0 * (planes.rate + total(planes.gradient)))
     if len(planes.h) <= 1.5 * _NEAREST:
         return PathBound(least_h, planes, lambda paths: (_on_planes(planes, paths), None))
+    soon = planes.h + horizon * jnp.minimum(planes.rate, 0)
+    passing = soon if ahead is None else soon + jnp.minimum(total(planes.gradient * ahead[:, None]), 0)
     length = jnp.maximum(root(total(planes.gradient**2)), 1 / FAR)
-    chosen, beyond = nearest(((planes.h + horizon * jnp.minimum(planes.rate, 0)) / length)[:, None], _NEAREST)
-    near = Rows(*(part[..., chosen[:, 0]] for part in planes[:3]))
+    chosen = nearest((passing / length)[:, None], _NEAREST)[0][:, 0]
+    near = Rows(*(part[..., chosen] for part in planes[:3]))
+    others = soon.at[chosen].set(FAR, mode="promise_in_bounds")
 
     def along(paths: Paths) -> tuple[Array, None]:
-        furthest = root(total((jnp.abs(paths.center) + paths.spread) ** 2))
-        return jnp.vstack([_on_planes(near, paths), beyond - furthest]), None
+        chord = paths.center[:, -1:]
+        share = jnp.clip(total(chord * paths.center) / (total(chord**2) + 1 / FAR), 0, 1)
+        box = (jnp.abs(paths.center - share * chord) + paths.spread).max(axis=1, keepdims=True)
+        swept = jnp.minimum(total(planes.gradient * chord), 0) - total(jnp.abs(planes.gradient) * box)
+        return jnp.vstack([_on_planes(near, paths), jnp.full(len(share), (others + swept).min())]), None
 
-    return PathBound(
-        least_h, joined([near, unsteered(beyond, len(planes.gradient))], len(near.gradient)), along
-    )
+    rest = unsteered(others.min(keepdims=True), len(planes.gradient))
+    return PathBound(least_h, joined([near, rest], len(near.gradient)), along)
 
 
 def sampled_bound(rows: Callable[[Array], Rows], q: Array, lipschitz: float | None = None) -> PathBound:
@@ -138,19 +147,23 @@ def lowest_along(
     fences: Sequence[PathBound], paths: Paths, steerable: Array | None = None
 ) -> tuple[Float[Array, " rows"], Rows]:
     """Each row's least value on the paths; and its least on the `steerable` vertices, with its gradient."""
-    lows, parts = [jnp.zeros(0)], []
-    for bound in fences:
-        values, gradient = bound.along(paths)
-        lows.append(values.min(axis=1))
-        if steerable is not None:
-            values = jnp.where(steerable, values, jnp.inf)
-            low = values.min(axis=1)
-            if gradient is not None:  # of the last among equals, since a flat h says nothing at the first
-                vertices = jnp.arange(len(steerable))
-                worst = vertices == jnp.where(values == low[:, None], vertices, 0).max(axis=1, keepdims=True)
-                gradient = jnp.where(worst, gradient, 0).sum(axis=-1)
-            parts.append(Rows(low, bound.now.gradient if gradient is None else gradient, bound.now.rate))
-    return jnp.concatenate(lows), joined(parts, len(paths.center))
+    found = [bound.along(paths) for bound in fences]
+    lows = jnp.concatenate([jnp.zeros(0), *(values.min(axis=1) for values, _ in found)])
+    pairs = zip(fences, found, strict=True)
+    parts = [] if steerable is None else [lowest_rows(bound.now, *own, steerable) for bound, own in pairs]
+    return lows, joined(parts, len(paths.center))
+
+
+def lowest_rows(now: Rows, values: Array, gradient: Array | None, among: Bool[Array, " vertices"]) -> Rows:
+    """Each row at its lowest `among` the vertices, from what `PathBound.along` gives."""
+    values = jnp.where(among, values, jnp.inf)
+    low = values.min(axis=1)
+    if gradient is None:
+        return Rows(low, now.gradient, now.rate)
+    # The last among equals, since a flat h says nothing at the first.
+    vertices = jnp.arange(len(among))
+    worst = vertices == jnp.where(values == low[:, None], vertices, 0).max(axis=1, keepdims=True)
+    return Rows(low, jnp.where(worst, gradient, 0).sum(axis=-1), now.rate)
 
 
 def _on_planes(planes: Rows, paths: Paths) -> Float[Array, "rows vertices"]:

@@ -42,5 +42,8 @@ class JointSubset(Barrier):
 
         return PathBound(bound.least_h, self._seen(bound.now), along)
 
+    def named_values(self, q: np.ndarray) -> tuple[np.ndarray, list[str]]:
+        return self.barrier.named_values(self.pose + self.moved @ q)
+
     def _seen(self, rows: Rows) -> Rows:
         return rows._replace(gradient=self.moved.T @ rows.gradient)

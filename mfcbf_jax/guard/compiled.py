@@ -5,28 +5,24 @@ import threading
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from mfcbf_jax.barriers.joint_space import Barrier, Barriers, CustomBarrier, as_tuple
-from mfcbf_jax.cbf.command import Status
+from mfcbf_jax.cbf._status import Status
 from mfcbf_jax.cbf.compiled import SafetyFilter, leaves_like, make_filter, named_tracing_faults
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.guard import tick as guard
+from mfcbf_jax.guard import _kernels, tick
+from mfcbf_jax.guard._explanation import SELDOM, ExplainedInfo, Tick, explained
 from mfcbf_jax.guard.model import Model, make_model
 from mfcbf_jax.guard.tick import GuardInfo, GuardState
 from mfcbf_jax.runtime.arrays import Numbers, fit, refuse
-from mfcbf_jax.runtime.low_latency import (
-    aligned_zeros,
-    compile_for_latency,
-    is_plain_arithmetic,
-    own_settings,
-)
-from mfcbf_jax.runtime.packing import form_of, packer
+from mfcbf_jax.runtime.low_latency import own_settings
+from mfcbf_jax.runtime.packing import packer
 
 DEFAULT_HOLD = 3  # periods
 NO_RESPONSE = (
@@ -39,6 +35,8 @@ _UNANNOUNCED = (
     "little late: give the barrier its velocity=."
 )
 _LONGEST_HOLD = 10.0  # seconds
+# UR's manuals promise a stop that begins within 24 ms and ends within 500 ms, from 120°/s or more.
+_UR_BRAKING, _UR_BRAKING_DELAY = np.radians(120) / 0.5, 0.024
 _STATUSES = {float(status): status for status in Status}
 
 
@@ -48,53 +46,30 @@ class Guard:
     `model`, `init` and `step` are the same guard as pure functions, for `jit`, `vmap` and `scan`.
     """
 
-    def __init__(self, model: Model, barriers: tuple[Barrier, ...]) -> None:
+    def __init__(self, model: Model, barriers: tuple[Barrier, ...], joints: Sequence[int] = ()) -> None:
         self.model, self.max_speed, self.hold = model, np.array(model.max_speed), float(model.hold)
-        self._barriers, self._period, self._shape = barriers, float(model.period), self.max_speed.shape
-        self._lock, self._warned = threading.Lock(), False
-        self._replaced: bool = True  # the packed barriers are not the guard's own
-        with own_settings():
-            zero, at_rest = np.zeros(self._shape), jax.device_get(self.init())
-        self._own, unpack_barriers = packer(barriers)
+        self._barriers, self._joints, self._shape = barriers, tuple(joints), self.max_speed.shape
+        self._period, self._lock, self._warned = float(model.period), threading.Lock(), set[str]()
+        self._structure = jax.tree.structure(barriers)
+        self._shapes = [leaf.shape for leaf in jax.tree.leaves(barriers)]
+        self._own = packer(barriers)[0]
         refuse(np.isnan(self._own), "a barrier holds NaN")
-        (self._at_rest, unpack_state), (tables, unpack_model) = (
-            packer(at_rest),
-            packer(replace(model, pulses=None, coasting=None)),
-        )
-        ends = np.cumsum([*[len(zero)] * 3, 1, len(self._own)])
-
-        # Each array that crosses into JAX costs microseconds, so all travel as one, but for two that are too
-        # large to copy out of it.
-        def run(packed: Array, tables: Array, pulses: Array, coasting: Array) -> Array:
-            q, wanted, velocity, time, numbers, state = jnp.split(packed, ends)
-            whole = replace(unpack_model(tables), pulses=pulses, coasting=coasting)
-            problem = whole, unpack_state(state), q, wanted, unpack_barriers(numbers)
-            following, u, info = guard.step(*problem, velocity, time[0])
-            return jnp.concatenate(
-                [jnp.ravel(x).astype(float) for x in jax.tree.leaves((u, info, following))]
-            )
-
-        packed = aligned_zeros(ends[-1] + len(self._at_rest))
-        self._q, self._wanted, self._velocity, self._time, self._numbers, self._state = np.split(packed, ends)
-        custom = [barrier for barrier in barriers if isinstance(barrier, CustomBarrier)]
-        # A user's function may read values that have changed since it was last compiled.
-        own_code = all(type(barrier).__module__.startswith("mfcbf_jax.") for barrier in barriers)
-        key = form_of((model, barriers)) if own_code and not custom else None
+        with own_settings():
+            state = jax.device_get(self.init())
+        self._at_rest = state._replace(seen=())
         with named_tracing_faults():
-            one_kernel = own_code and all(is_plain_arithmetic(barrier.rows, zero) for barrier in custom)
-            self._kernel = compile_for_latency(
-                run, packed, one_kernel, (tables, model.pulses, model.coasting), key
-            )
-        for barrier in custom:
-            barrier.check_indices(len(zero))
-        self._structure, self._shapes = (
-            jax.tree.structure(barriers),
-            [x.shape for x in jax.tree.leaves(barriers)],
-        )
+            self._tick = _kernels.tick_kernel(model, barriers, self._at_rest)
+            self._watch = _kernels.watch_kernel(model, barriers, state.seen)
+        for barrier in barriers:
+            if isinstance(barrier, CustomBarrier):
+                barrier.check_indices(len(self.max_speed))
+        self._state = _kernels.views(self._at_rest, self._tick.inputs.state)
+        changing = self._tick.inputs.scene, self._tick.inputs.state, self._watch.inputs.seen
+        self._starts = [(numbers, numbers.copy()) for numbers in changing]
+        self._watching = False  # whether other barriers have been passed since the reset
         for _ in range(3):
+            self(np.zeros(self._shape), np.zeros(self._shape), barriers)
             self.reset()
-            self(zero, zero)
-        self.reset()
 
     def __call__(
         self,
@@ -104,7 +79,7 @@ class Guard:
         *,
         velocity: Numbers | None = None,
         time: float | None = None,
-    ) -> tuple[Float[np.ndarray, " joints"], GuardInfo]:
+    ) -> tuple[Float[np.ndarray, " joints"], ExplainedInfo]:
         """Guard one command, which the caller must then send.
 
         Args:
@@ -124,22 +99,58 @@ class Guard:
             raise InputError(f"q and wanted must have shape {self._shape}, not {q.shape} and {wanted.shape}")
         if velocity is not None and np.shape(velocity) != self._shape:
             raise InputError(f"velocity must have shape {self._shape}, not {np.shape(velocity)}")
+        if (
+            isinstance(time, np.floating | np.ndarray | jax.Array)
+            and np.spacing(abs(time)) > self._period / 2
+        ):
+            raise InputError(
+                f"time is a {time.dtype} of {time:g}, which cannot count ticks of {self._period:g} s: keep "
+                "the clock in double precision, or subtract its first reading"
+            )
         leaves = None if barriers is None else leaves_like(barriers, self._structure, self._shapes)
+        given, state, n, unannounced = self._tick.inputs, self._state, len(q), False
         with self._lock:
-            self._q[:], self._wanted[:], self._velocity[:] = q, wanted, 0 if velocity is None else velocity
-            last = self._state.item(0)
-            self._time[0] = (0 if math.isnan(last) else last + self._period) if time is None else time
-            if leaves or self._replaced:
-                self._replaced = True  # first, in case the copy is interrupted
-                np.concatenate(leaves or [self._own], out=self._numbers)
-                self._replaced = bool(leaves)
-            result, n = self._kernel(), len(q)
-            self._state[:] = result[n + 4 :]
-        h_min, status, share, unannounced = result[n : n + 4].tolist()
-        if unannounced and not self._warned:
-            self._warned = True
-            warnings.warn(_UNANNOUNCED, stacklevel=2)
-        return result[:n].copy(), GuardInfo(h_min, _STATUSES[status], share, bool(unannounced))
+            last = state.time.item()
+            if state.targets and math.isnan(state.targets.sent.item(0)) and not np.isfinite(q).all():
+                raise InputError(
+                    "q holds NaN or infinity, and no target is known yet that could stand instead"
+                )
+            given.q[:], given.wanted[:], given.velocity[:] = q, wanted, 0 if velocity is None else velocity
+            given.time[0] = (0 if math.isnan(last) else last + self._period) if time is None else time
+            if leaves or self._watching:
+                self._watching = True
+                unannounced = self._estimate_motion(leaves or [self._own])
+            result = self._tick.run()
+            given.state[:] = result[4 * n + 3 :]
+        h_min, status, share = result[4 * n : 4 * n + 3].tolist()
+        if unannounced:
+            self._warn_once(_UNANNOUNCED)
+        if state.targets and state.overdue.item() >= tick._SELDOM:
+            self._warn_once(SELDOM.format(period=self._period))
+        values = h_min, _STATUSES[status], share, unannounced
+        return result[:n].copy(), explained(values, partial(self._recalled, result, barriers))
+
+    def _estimate_motion(self, leaves: list[np.ndarray]) -> bool:
+        """Hand the tick these barriers, and say whether one moves unannounced."""
+        watched, scene = self._watch.inputs, self._tick.inputs.scene
+        watched.clock[:] = self._state.time.item(), self._state.repeated.item(), self._tick.inputs.time.item()
+        np.concatenate(leaves, out=watched.barriers)
+        result = self._watch.run()
+        scene[:], watched.seen[:] = result[1 : 1 + len(scene)], result[1 + len(scene) :]
+        return bool(result[0])
+
+    def _recalled(self, result: np.ndarray, barriers: Barriers | None) -> Tick:
+        n = len(self.max_speed)
+        (u, q, wanted, rest), state = (
+            result[: 4 * n].reshape(4, n),
+            _kernels.views(self._at_rest, result[4 * n + 3 :]),
+        )
+        return Tick(barriers or self._barriers, q, wanted, u, rest, self.model, state, self._joints)
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, stacklevel=3)
 
     def reset(self, target: Numbers | None = None) -> None:
         """The robot is at rest again, wherever that is.
@@ -148,14 +159,18 @@ class Guard:
         """
         if target is not None and not (self.model.positions and np.shape(target) == self._shape):
             raise InputError(f"target needs a robot that takes positions, and the shape {self._shape}")
+        if target is not None:
+            refuse(~np.isfinite(fit(target, self._shape, "target")), f"target must be finite, not {target}")
         with self._lock:
-            self._state[:], self._replaced = self._at_rest, True
-            if target is not None:  # `Targets` ends the state
-                self._state[-2 * len(self._q) - 2 : -len(self._q) - 2] = target
+            for numbers, start in self._starts:
+                numbers[:] = start
+            self._watching = False
+            if target is not None:
+                self._state.targets.sent[:] = target
 
     def init(self, target: Numbers | None = None) -> GuardState:
         """The state of a robot at rest."""
-        return guard.init(self.model, self._barriers, target)
+        return tick.init(self.model, self._barriers, target)
 
     def step(
         self,
@@ -166,7 +181,7 @@ class Guard:
         **measured: Numbers,
     ) -> tuple[GuardState, Float[Array, " joints"], GuardInfo]:
         """A call as a pure function, in JAX's current precision. It also takes `velocity=` and `time=`."""
-        return guard.step(
+        return tick.step(
             self.model, state, q, wanted, self._barriers if barriers is None else barriers, **measured
         )
 
@@ -174,8 +189,8 @@ class Guard:
 class FilterAsGuard:
     """The filter behind a guard's calls, for a certificate with no response."""
 
-    def __init__(self, safe: SafetyFilter, max_speed: np.ndarray) -> None:
-        self._safe, self.max_speed = safe, max_speed
+    def __init__(self, safe: SafetyFilter, max_speed: np.ndarray, barriers: Barriers = ()) -> None:
+        self._safe, self.max_speed, self._barriers = safe, max_speed, barriers
 
     def __call__(
         self,
@@ -185,9 +200,11 @@ class FilterAsGuard:
         *,
         velocity: Any = None,
         time: Any = None,
-    ) -> tuple[Float[np.ndarray, " joints"], GuardInfo]:
+    ) -> tuple[Float[np.ndarray, " joints"], ExplainedInfo]:
         u, info = self._safe(q, wanted, barriers)
-        return u, GuardInfo(info.h_min, info.status, 0.0, False)
+        q, wanted = np.array(q, float), np.array(wanted, float)
+        recalled = partial(Tick, barriers or self._barriers, q, wanted, u, q)
+        return u, explained((info.h_min, info.status, 0.0, False), recalled)
 
     def reset(self) -> None:
         pass
@@ -201,6 +218,8 @@ def make_guard(
     max_speed: Numbers | None = None,
     hold: float | None = None,
     steer: bool = True,
+    braking: float | None = None,
+    braking_delay: float | None = None,
 ) -> Guard | FilterAsGuard:
     """Compile a guard, in double precision whatever JAX's setting. It starts from rest.
 
@@ -211,20 +230,31 @@ def make_guard(
         max_speed: One number or one for each joint, within the certified speeds, which are the default.
         hold: The longest that a command may stand before the next, in seconds; by default three periods.
         steer: Without it the wanted command is only slowed, and keeps its direction.
+        braking: The deceleration of the robot's own stop, which takes over if the calls end. Given `hold`, or
+            a certificate that was recorded on a UR, it is by default what UR's manuals promise, 4.2 rad/s².
+            Otherwise, and at most, it is the guard's ramp.
+        braking_delay: The seconds after `hold` at which that stop begins: likewise 0.024, or else none.
     """
     listed, (columns, speeds) = as_tuple(barriers), covered(certificate, joints, max_speed)
     if wrong := sorted({barrier.joints or len(columns) for barrier in listed} - {len(columns)}):
         hint = "; obstacles in metres go inside arm_clearance" if 3 in wrong else ""
         raise InputError(f"the guard has {len(columns)} joints, but a barrier is for {wrong[0]}{hint}")
     if certificate.response is not None:
-        return Guard(
-            guard_model(certificate, joints=joints, max_speed=max_speed, hold=hold, steer=steer), listed
+        options: dict[str, Any] = {
+            "hold": hold,
+            "steer": steer,
+            "braking": braking,
+            "braking_delay": braking_delay,
+        }
+        model = guard_model(certificate, joints=joints, max_speed=max_speed, **options)
+        return Guard(model, listed, [certificate.joints[column] for column in columns])
+    if not steer or (hold, braking, braking_delay) != (None, None, None):
+        raise InputError(
+            "hold, braking and steer=False need a certificate with a response: learn again from its log"
         )
-    if hold is not None or not steer:
-        raise InputError("hold and steer=False need a certificate with a response: learn again from its log")
     warnings.warn(NO_RESPONSE, stacklevel=2)
     design = certificate.alpha, certificate.margin, speeds, np.array(certificate.joint_alpha)[columns]
-    return FilterAsGuard(make_filter(listed, *design, period=1 / certificate.data.rate_hz), speeds)
+    return FilterAsGuard(make_filter(listed, *design, period=1 / certificate.data.rate_hz), speeds, listed)
 
 
 def guard_model(
@@ -234,6 +264,8 @@ def guard_model(
     max_speed: Numbers | None = None,
     hold: float | None = None,
     steer: bool = True,
+    braking: float | None = None,
+    braking_delay: float | None = None,
 ) -> Model:
     """What `guard.init` and `guard.step` take, with nothing compiled. The arguments are `make_guard`'s."""
     (columns, speeds), period = covered(certificate, joints, max_speed), 1 / certificate.data.rate_hz
@@ -242,7 +274,29 @@ def guard_model(
     held = DEFAULT_HOLD * period if hold is None else float(fit(hold, (), "hold"))
     if not 0.999 * period <= held <= _LONGEST_HOLD:
         raise InputError(f"hold must be from one period, {period:g} s, to {_LONGEST_HOLD:g} s, not {hold}")
-    return make_model(certificate.response, period, columns, speeds, max(held, period), bool(steer))
+    stop = _own_stop(certificate, hold is not None, braking, braking_delay)
+    return make_model(certificate.response, period, columns, speeds, max(held, period), bool(steer), **stop)
+
+
+def _own_stop(certificate: Any, watchdog: bool, braking: Any, delay: Any) -> dict[str, float]:
+    """`make_model`'s arguments on how the robot brakes by itself."""
+    if certificate.response.sag is not None:
+        if braking is not None or delay is not None:
+            raise InputError(
+                "braking is for a robot that takes velocities: a target that is not renewed stands"
+            )
+        return {}
+    documented = watchdog or "robot_model" in dict(certificate.data.setup)
+    if braking is None:
+        braking = _UR_BRAKING if documented else np.inf
+    if delay is None:
+        delay = _UR_BRAKING_DELAY if documented else 0
+    braking, delay = float(fit(braking, (), "braking")), float(fit(delay, (), "braking_delay"))
+    if not braking > 0:
+        raise InputError(f"braking must be positive, not {braking}")
+    if not 0 <= delay <= _LONGEST_HOLD:
+        raise InputError(f"braking_delay must be from 0 to {_LONGEST_HOLD:g} s, not {delay}")
+    return {"braking": braking, "braking_delay": delay}
 
 
 def by_velocity(model: Model) -> Model:

@@ -28,8 +28,9 @@ BRAKINGS = 16  # intervals in the table of braking times
 _MOST_TICKS = 500_000
 _SPACING = 1.6  # the legs end at this power of evenly spaced times
 _SETTLED = 0.01  # of a step's travel: what may be left to come when the last parabola ends
-_LEAST_CUSHION = 0.015  # seconds
-_CUSHION_SHARE = 0.2  # of the error bound at full speed, in seconds of travel
+_LEAST_TIME_MARGIN = 0.015  # seconds
+_TIME_MARGIN_SHARE = 0.2  # of the error bound at full speed, in seconds of travel
+_SLOW = 2  # dead bands: the speed of the slow move that `leeway` allows for
 
 Table = Any  # NumPy, or JAX within a step
 
@@ -42,7 +43,9 @@ class Model:
     period: Any
     hold: Any
     standing: Any  # the longest that a command goes on moving the robot
-    cushion: Any  # seconds added to the hold in checking, and again in steering, to brake gently
+    cushion: (
+        Any  # the time margin: seconds added to the hold in checking, and again in steering, to brake gently
+    )
     horizon: Any
     max_speed: Float[Table, " n"]
     acceleration: Float[Table, " n"]  # the guard's
@@ -54,43 +57,68 @@ class Model:
     braking_step: Any
     coasting: Float[Table, "filters*n n*columns"]  # from x to the path under no further command
     pulses: Float[Table, "brakings n n*runs*columns"]  # from one more command to its own part of the paths
-    # From that command to its faded travel, to its faded velocity, and to the error in interpolating
-    # `pulses`.
+    # From that command to its low-passed travel and velocity, and to the error in interpolating `pulses`.
     weights: Float[Table, "brakings 3 runs*vertices"]
-    lingering: Float[
-        Table, "2 vertices"
-    ]  # from the faded speed to the faded travel, and to what is left of it
+    # From the low-passed speed to the low-passed travel, and to what is left of that speed.
+    lingering: Float[Table, "2 vertices"]
     times: Float[Table, " runs*vertices"]
     sag: Float[Table, " n"]  # of a servo; empty for a robot that takes velocities
     sag_spread: Float[Table, " n"]
     steer: bool = field(metadata={"static": True})
     positions: bool = field(metadata={"static": True})  # the guard takes and returns target positions
+    # The robot's own stop, after `hold`: it takes so many times as long as the guard's ramp, and starts late.
+    braking_ratio: Any = 1.0
+    braking_delay: Any = 0.0
+    leeway: Any = (
+        0.0  # of each joint: how far a slow move may stray before it is sure to have gained anything
+    )
 
 
 def make_model(
-    response: ResponseLike, period: float, columns: list[int], max_speed: np.ndarray, hold: float, steer: bool
+    response: ResponseLike,
+    period: float,
+    columns: list[int],
+    max_speed: np.ndarray,
+    hold: float,
+    steer: bool,
+    *,
+    braking: float = np.inf,
+    braking_delay: float = 0.0,
 ) -> Model:
-    """For the joints in these `columns` of the response, while its other joints are commanded zero."""
+    """Tabulate the response to a command that is ramped to zero, for each time that the ramp may take.
+
+    Args:
+        response: A certificate's.
+        period: Of a tick, in seconds.
+        columns: The response's joints that are guarded. Its others are commanded zero.
+        max_speed: Of each guarded joint.
+        hold: The longest that a command may stand, in seconds.
+        steer: Whether the guard may change a command's direction.
+        braking: The deceleration of the robot's own stop, which takes over after `hold`.
+        braking_delay: The seconds before that stop begins.
+    """
     n, bound = len(columns), bound_of(response.bound, columns)
     gain, pending = (np.array(x)[..., columns, :][..., columns] for x in (response.gain, response.pending))
     acceleration = np.array(response.acceleration)[columns]
     transition, drive = filter_bank(response.time_constants, period)
-    braking, speeds = float((max_speed / acceleration).max()), speeds_of(bound, max_speed[:, None])
-    cruise = speeds * (bound.fading + braking / 2)
-    doubt = np.maximum(*error_bounds(bound, cruise[0], cruise, speeds, 0))[:, 0]
+    ramping, speeds = float((max_speed / acceleration).max()), speeds_of(bound, max_speed[:, None])
+    ratio = max(1.0, float(acceleration.max()) / braking)
+    cruise = speeds * (bound.fading + ramping / 2)
+    uncertainty = np.maximum(*error_bounds(bound, cruise[0], cruise, speeds, 0))[:, 0]
     # The prediction is fed back, so the gain must be low enough for the lag that it may have missed.
-    cushion = max(_LEAST_CUSHION, period, _CUSHION_SHARE * float(doubt.max()) / bound.speed)
+    time_margin = max(_LEAST_TIME_MARGIN, period, _TIME_MARGIN_SHARE * float(uncertainty.max()) / bound.speed)
 
     # Half steps in the braking time show how far interpolating between the whole ones is off.
-    brakings = np.linspace(0, max(braking, min(hold, 2 * braking), period), 2 * BRAKINGS + 1)
+    brakings = np.linspace(0, max(ramping, min(hold, 2 * ramping), period), 2 * BRAKINGS + 1)
     standing = period if response.sag else hold  # a target that is not renewed moves nothing further
-    longest = standing + cushion + brakings[-1]
+    unbraked = standing + time_margin + braking_delay
+    longest = unbraked + max(brakings[-1], ratio * ramping)
     memory = LONGEST_MEMORY * max(*response.time_constants, bound.fading / 4)
     if (longest + memory) / period > _MOST_TICKS:
         raise InputError(f"this response lasts more than {_MOST_TICKS:,} ticks, which is the limit")
     time = period * np.arange(int((longest + memory) / period) + 4 * VERTICES)
-    unheld = time - np.array([0, standing + cushion])[:, None]
-    profiles = np.clip(1 - unheld / np.maximum(brakings, period / 1e3)[:, None, None], 0, 1)
+    since = (time - np.array([[0], [unbraked]])) / [[1], [ratio]]
+    profiles = np.clip(1 - since / np.maximum(brakings, period / 1e3)[:, None, None], 0, 1)
     coasting, impulse = _responses(transition, drive, gain * period, pending, len(time))
     left = np.abs(impulse - impulse[-1]).sum(2).max(1)[::-1].cumsum()[::-1]
     end = min(longest / period + (left > _SETTLED * left[0]).sum(), len(time) - 4 * VERTICES)
@@ -104,7 +132,9 @@ def make_model(
         return np.moveaxis(sampled, (1, 2), (-2, -1)) @ mix
 
     fade, pulses = np.exp(-time / bound.fading), of_pulses(impulse.swapaxes(1, 2))
-    faded = [of_pulses(x)[::2] for x in (period * np.append(0, 1 - fade[:-1]), np.append(0, -np.diff(fade)))]
+    low_passed = [
+        of_pulses(x)[::2] for x in (period * np.append(0, 1 - fade[:-1]), np.append(0, -np.diff(fade)))
+    ]
     off = np.abs(pulses[1::2] - (pulses[:-1:2] + pulses[2::2]) / 2).sum(1).max(1)
     off = np.maximum(*(np.pad(off, (ends, (0, 0), (0, 0)), "edge") for ends in ((1, 0), (0, 1))))
     lingering = np.array([period * (np.cumsum(fade) - fade), fade, time])[:, ticks] @ mix[:, :VERTICES]
@@ -112,7 +142,7 @@ def make_model(
         period=period,
         hold=hold,
         standing=standing,
-        cushion=cushion,
+        cushion=time_margin,
         horizon=response.horizon,
         max_speed=max_speed,
         acceleration=acceleration,
@@ -124,15 +154,24 @@ def make_model(
         braking_step=brakings[2],
         coasting=(coasting[ticks].transpose(1, 3, 2, 0) @ mix).reshape(len(drive) * n, -1),
         pulses=pulses[::2].reshape(BRAKINGS + 1, n, -1),
-        weights=np.stack([*faded, off], axis=1)[..., :VERTICES].reshape(BRAKINGS + 1, 3, -1),
+        weights=np.stack([*low_passed, off], axis=1)[..., :VERTICES].reshape(BRAKINGS + 1, 3, -1),
         lingering=lingering[:2],
         # Long enough to turn round from full speed: the robot gives way to a moving obstacle that early.
-        times=np.tile(np.minimum(lingering[2], 2 * (braking + bound.fading) + standing + cushion), 2),
+        times=np.tile(np.minimum(lingering[2], 2 * (ramping + bound.fading) + standing + time_margin), 2),
         sag=np.array(response.sag)[columns] if response.sag else np.zeros(0),
         sag_spread=np.array(response.sag_spread)[columns] if response.sag else np.zeros(0),
         steer=steer,
         positions=response.sag is not None,
+        braking_ratio=ratio,
+        braking_delay=braking_delay,
+        leeway=_leeway(bound, np.minimum(_SLOW * bound.creep, max_speed), bound.fading + unbraked),
     )
+
+
+def _leeway(bound: ErrorBound, speed: np.ndarray, seconds: float) -> Float[np.ndarray, " n"]:
+    """How far beyond the floor each joint may go backwards, while all are sent forwards for so long."""
+    speeds = speeds_of(bound, speed[:, None])
+    return error_bounds(bound, 0 * speeds[0], seconds * speeds, speeds, 0)[0][:, 0] - bound.floor
 
 
 def _responses(

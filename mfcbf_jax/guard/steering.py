@@ -42,16 +42,15 @@ def steer(
     scale = jnp.where(length > 0, 1 / jnp.where(length > 0, length, 1), 0)
     normals, speed = lowest.gradient * scale, largest(model.max_speed)
     room, closing = lowest.h * scale - CLEARANCE * speed, jnp.maximum(-lowest.rate * scale, 0)
-    held, leaving = model.standing + 2 * model.cushion, total(normals * stop[:, None])
-    lasting = held + largest(
-        jnp.abs(stop) / model.acceleration
-    )  # how far a unit of speed moves the path's end
+    held, leaving = model.standing + model.braking_delay + 2 * model.cushion, total(normals * stop[:, None])
+    # How far a unit of speed moves the path's end.
+    lasting = held + model.braking_ratio * largest(jnp.abs(stop) / model.acceleration)
 
-    def doubt(command: Array, faded: Array) -> Array:
+    def uncertainty(command: Array, recent: Array) -> Array:
         """The error bound along each normal at the end of this command's stopping path."""
-        ahead = held + largest(jnp.abs(command) / model.acceleration) / 2
-        travels = (model.bound.fading * faded + ahead * speeds_of(model.bound, command))[..., None]
-        below, above = error_bounds(model.bound, travels[0] - travels[1], travels, faded[..., None], 0)
+        ahead = held + model.braking_ratio * largest(jnp.abs(command) / model.acceleration) / 2
+        travels = (model.bound.fading * recent + ahead * speeds_of(model.bound, command))[..., None]
+        below, above = error_bounds(model.bound, travels[0] - travels[1], travels, recent[..., None], 0)
         return total(normals * jnp.where(normals > 0, below, -above))
 
     def nearest(target: Array, bounds: Array) -> tuple[Array, Array]:
@@ -61,11 +60,11 @@ def steer(
 
     # Speed widens the error bound, so sliding starves unless the robot first stands off for the speed that
     # it can keep up along the boundaries nearby. Head-on that speed is zero, and the robot comes close.
-    present = doubt(stop, motion.faded)
+    present = uncertainty(stop, motion.faded)
     fastest = speeds_of(model.bound, model.max_speed) + speeds_of(model.bound, -model.max_speed)
-    near = room + present < doubt(model.max_speed, fastest) + 2 * model.cushion * speed
+    near = room + present < uncertainty(model.max_speed, fastest) + 2 * model.cushion * speed
     sliding, _ = nearest(wanted, jnp.where(near, 0, -jnp.inf))
-    aside = jnp.maximum(doubt(sliding, speeds_of(model.bound, sliding)) - present, 0)
+    aside = jnp.maximum(uncertainty(sliding, speeds_of(model.bound, sliding)) - present, 0)
     # Joints that lag unequally, or are coupled, swing wide of their command.
     wide = (-normals.T @ pulse_of(model, sliding).columns[:, 1, :VERTICES]).max(axis=1)
     wide += model.cushion / 4 * total(jnp.abs(normals * sliding[:, None]))

@@ -9,10 +9,11 @@ from jaxtyping import Array, Float
 from mfcbf_jax.barriers.path_bounds import Paths
 from mfcbf_jax.cbf.ramp import ramp_towards
 from mfcbf_jax.guard.model import BRAKINGS, VERTICES, Model
+from mfcbf_jax.guard.monitor import Predictions
 from mfcbf_jax.guard.response import error_bounds, speeds_of
 from mfcbf_jax.runtime.reductions import largest, total
 
-_SAG = 1.5  # times the most that a leg is seen to miss of the path: what its boxes are widened by
+_WIDENING = 1.5  # times the most that a leg is seen to miss of the path: what its boxes are widened by
 
 
 class Motion(NamedTuple):
@@ -20,7 +21,7 @@ class Motion(NamedTuple):
 
     followed: Float[Array, " n"]  # the command after its ramp
     memory: Float[Array, "filters n"]  # x
-    faded: Float[Array, "4 n"]  # the `speeds_of` the commands of late
+    faded: Float[Array, "4 n"]  # the `speeds_of` the commands, low-passed
 
 
 def at_rest(model: Model) -> Motion:
@@ -38,7 +39,7 @@ def ramp(model: Model, now: Array, target: Array, seconds: Any, own: bool = Fals
 def advance(
     model: Model, motion: Motion, command: Array, seconds: Array
 ) -> tuple[Motion, Float[Array, "5 n"]]:
-    """The motion after `command` has stood that long; with the displacement, and the four faded travels."""
+    """The motion after `command` has stood that long; with the displacement and four low-passed travels."""
     ticks = jnp.maximum(seconds > 0, jnp.ceil(seconds / model.period - 0.01))
     dt = seconds / jnp.maximum(ticks, 1)
     closed = -jnp.expm1(-dt / model.bound.fading)
@@ -60,7 +61,7 @@ class Share(NamedTuple):
 
     columns: Float[Array, "n runs columns"]  # as in the model's tables
     travels: Float[Array, "4 n runs vertices"]
-    velocity: Float[Array, "n runs vertices"]  # faded
+    velocity: Float[Array, "n runs vertices"]  # low-passed
     rounding: Float[Array, "runs vertices"]
 
 
@@ -88,8 +89,16 @@ def pulse_of(model: Model, command: Array) -> Share:
     )
 
 
-def stopping_paths(model: Model, motion: Motion, coasting: Share, command: Array) -> Paths:
-    """If `command` is ramped to zero from the next tick; and if it first stands for the longest hold."""
+def stopping_paths(
+    model: Model, motion: Motion, coasting: Share, command: Array, anchor: Predictions | None = None
+) -> Paths:
+    """Boxes round the path if `command` is ramped to zero from the next tick, and if it first stands.
+
+    Args:
+        coasting: From `coasting_of`.
+        anchor: The prediction that the paths continue, whose start is relative to the present position. By
+            default they begin at that position.
+    """
 
     def catching_up(share: Share) -> Share:
         return jax.tree.map(lambda x, y: x + y[..., :1, :], share, pulse_of(model, behind))
@@ -100,13 +109,19 @@ def stopping_paths(model: Model, motion: Motion, coasting: Share, command: Array
     share = jax.lax.cond(largest(jnp.abs(behind)) > 0, catching_up, lambda share: share, share)
 
     misses = jnp.abs(share.columns[..., VERTICES:]).reshape(len(command), 2, -1, 2)
-    legs = _SAG * jnp.maximum(misses[..., 0], misses[..., 1])
+    legs = _WIDENING * jnp.maximum(misses[..., 0], misses[..., 1])
     # A leg's first control point is also the last of the leg before.
     shared = jnp.maximum(legs, jnp.concatenate([legs[..., :1], legs[..., :-1]], axis=-1))
-    sag = jnp.stack([shared, legs], axis=-1).reshape(share.velocity.shape) + share.rounding
-    position, travels, velocity, sag = (
+    missed = jnp.stack([shared, legs], axis=-1).reshape(share.velocity.shape) + share.rounding
+    position, travels, velocity, missed = (
         x.reshape(*x.shape[:-2], -1)
-        for x in (share.columns[..., :VERTICES], share.travels, share.velocity, sag)
+        for x in (share.columns[..., :VERTICES], share.travels, share.velocity, missed)
     )
-    below, above = error_bounds(model.bound, position, travels, motion.faded[..., None], velocity)
-    return Paths(position + (above - below) / 2, (above + below) / 2 + sag, model.times)
+    start: Any
+    excused: Any
+    start, before, excused = 0.0, motion.faded[..., None], 0.0
+    if anchor is not None:
+        position, travels = position + anchor.travels[0], travels + anchor.travels[1:]
+        start, before, excused = anchor.start, anchor.faded, anchor.excused
+    below, above = error_bounds(model.bound, position, travels, before, velocity)
+    return Paths(start + position + (above - below) / 2, (above + below) / 2 + missed + excused, model.times)

@@ -1,8 +1,6 @@
-"""The guard: send a command only if the robot could still be stopped in the clear afterwards.
+"""One tick of the guard: read the clock, predict, monitor, decide, and brake on any fault."""
 
-`init` and `step` are pure, and work under `jit`, `vmap` and `scan`. docs/guard.md states what is guaranteed.
-"""
-
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,43 +8,48 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from mfcbf_jax.barriers.joint_space import Barrier, Barriers, as_tuple
-from mfcbf_jax.barriers.path_bounds import FAR, PathBound, Paths, lowest_along
-from mfcbf_jax.barriers.rows import Rows, joined
-from mfcbf_jax.cbf.command import Status
+from mfcbf_jax.cbf._status import Status
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.guard.line_search import furthest
+from mfcbf_jax.guard import _faults, monitor
+from mfcbf_jax.guard._clock import Clock, Reading, read_clock, read_position
+from mfcbf_jax.guard._decision import Situation, decide
+from mfcbf_jax.guard._faults import Cause
+from mfcbf_jax.guard._levels import unknown_level
 from mfcbf_jax.guard.model import Model
-from mfcbf_jax.guard.monitor import Predictions, no_predictions, track
-from mfcbf_jax.guard.obstacle_motion import watch
-from mfcbf_jax.guard.steering import CLEARANCE, steer
-from mfcbf_jax.guard.stopping import Motion, advance, at_rest, coasting_of, ramp, stopping_paths
+from mfcbf_jax.guard.monitor import Predictions
+from mfcbf_jax.guard.obstacle_motion import first_seen, watch
+from mfcbf_jax.guard.stopping import Motion, advance, at_rest, ramp
 from mfcbf_jax.guard.targets import Targets, advance_stepped, chase, no_targets, resumed, stepped
 from mfcbf_jax.runtime.arrays import Numbers
-from mfcbf_jax.runtime.reductions import every, largest, root, smallest, total
+from mfcbf_jax.runtime.reductions import every, largest, nearly_argmax
 
-_ROUNDING = 1e-9
-_SLOW = 0.2  # of full speed: the most at which the robot leaves a place that it should not be in
-_AWAY = 0.25  # it is leaving if this share of its joints' effect on h is left once they have cancelled
-_RESTING = 1e-3  # of full speed, for the commands of late
 _AT_REST = 0.2  # of full speed: a measured velocity above it is no noise
-_INSIDE = 1.1  # times the floor, so that no place is neither inside nor clear
+_OVERDUE, _SELDOM = 1.25, 5  # so many periods between calls, so many times in a row, are the loop's own rate
 
 
 class GuardState(NamedTuple):
-    time: Float[Array, ""]  # NaN before the first step
-    sent: Float[Array, " n"]
-    change: Float[Array, " n"]  # of the last command from the one before
-    motion: Motion
-    predictions: Predictions
-    seen: tuple[Barrier, ...]  # the barriers of late, smoothed
-    late: Bool[Array, ""]
-    off_track: Bool[Array, ""]
+    """Made by `init` and `step`. Its fields are the guard's own business."""
+
+    time: Float[Array, ""]  # the caller's clock when it last advanced; NaN before the first step
+    sent: Float[Array, " n"]  # the last command, or the velocity of the last target
+    change: Float[Array, " n"]  # of that command from the one before, which a late tick may have delayed
+    motion: Motion  # what the commands so far have set going
+    predictions: Predictions  # the monitor's
+    seen: Any  # the obstacle motion estimate
+    late: Bool[Array, ""]  # a fault is in force
+    off_track: Bool[Array, ""]  # and it holds until a reset
     targets: Targets | None  # of a robot that takes positions
-    repeated: Any = 0.0  # seconds for which the caller's clock has stood still
+    repeated: Any = None  # seconds for which the caller's clock has stood still
+    overdue: Any = None  # calls in a row that came well after one period
+    reading: Any = None  # the last `Reading`, to notice one that stands still
+    anchor: Any = None  # the prediction from the last reading from which stopping was verified
+    levels: Any = None  # each barrier's `Level`
+    fault: Any = None  # the `Fault` in force
+    steered: Any = None  # whether a barrier changed the last command
 
 
 class GuardInfo(NamedTuple):
-    """Arrays from `step`; plain numbers and a `Status` from a guard made by `make_guard`."""
+    """Arrays from `step`. From a made guard: plain numbers and a `Status`, with `closest` and `reason`."""
 
     h_min: Any
     status: Any
@@ -55,16 +58,38 @@ class GuardInfo(NamedTuple):
 
 
 def init(model: Model, barriers: Barriers, target: Numbers | None = None) -> GuardState:
-    """The robot is at rest. The barriers give the kinds and sizes that every step will get.
+    """The state of a robot at rest.
 
-    For a robot that takes positions, `target` is the one that it stands at, if that is known.
+    Args:
+        model: From `guard_model`.
+        barriers: Of the kinds and sizes that every step will get.
+        target: For a robot that takes positions, the one that it stands at, if that is known.
     """
-    motion, no = at_rest(model), jnp.array(False)
-    seen = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), as_tuple(barriers))
+    listed, motion, no, nothing = (
+        _as_floats(as_tuple(barriers)),
+        at_rest(model),
+        jnp.array(False),
+        jnp.zeros(()),
+    )
     zero = motion.followed
-    targets = no_targets(model, target) if model.positions else None
-    predictions = no_predictions(len(zero))
-    return GuardState(jnp.nan * zero[0], zero, zero, motion, predictions, seen, no, no, targets, zero[0])
+    return GuardState(
+        time=jnp.nan * nothing,
+        sent=zero,
+        change=zero,
+        motion=motion,
+        predictions=monitor.no_predictions(len(zero)),
+        seen=first_seen(listed),
+        late=no,
+        off_track=no,
+        targets=no_targets(model, target) if model.positions else None,
+        repeated=nothing,
+        overdue=nothing,
+        reading=Reading(jnp.nan * zero, nothing, zero),
+        anchor=monitor.begun(jnp.nan * zero, motion.faded, zero),
+        levels=tuple(unknown_level() for _ in listed),
+        fault=_faults.no_fault(),
+        steered=no,
+    )
 
 
 def step(
@@ -79,136 +104,137 @@ def step(
     """One tick: the next state, the command to send, and what happened.
 
     Args:
+        model: From `guard_model`.
+        state: From `init`, or from the last step.
         q: The measured position.
         wanted: The velocity, or the target position, that the controller asks for.
+        barriers: As they are now.
         velocity: The measured one. It is used only to refuse a start that is not at rest.
         time: The caller's clock, in seconds. Without it, a step is one period.
     """
-    model = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model)
-    listed = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), as_tuple(barriers))
+    model, listed = _as_floats((model, as_tuple(barriers)))
     q, wanted = jnp.asarray(q, float), jnp.asarray(wanted, float)
     if not q.shape == wanted.shape == state.sent.shape:
         raise InputError(f"q and wanted must have shape {state.sent.shape}, not {q.shape} and {wanted.shape}")
     if wrong := {barrier.joints for barrier in listed} - {None, len(q)}:
         raise InputError(f"the guard has {len(q)} joints, but a barrier is for {wrong.pop()}")
-    first = jnp.isnan(state.time)
-    now = jnp.where(first, 0, state.time) + model.period if time is None else jnp.asarray(time, float)
-    elapsed = jnp.where(first | (time is None), model.period, now - state.time)
-    valid = (elapsed >= 0) & jnp.isfinite(now) & every(jnp.isfinite(q) & jnp.isfinite(wanted))
-    # A clock that stands still carries no news, though time has passed.
-    repeated = jnp.where(elapsed == 0, state.repeated + model.period, 0)
-    stale, counted = repeated > 1.001 * model.hold, jnp.maximum(elapsed - state.repeated, 0)
-    elapsed = jnp.where(elapsed == 0, model.period, jnp.where(elapsed > 0, counted, elapsed))
-    elapsed = jnp.where(elapsed >= 0, jnp.minimum(elapsed, 4 * model.horizon + model.hold), model.period)
+    clock = read_clock(model, state.time, state.repeated, time)
+    seen, listed, unannounced, jumped = watch(model, state.seen, listed, clock.elapsed, jnp.isnan(state.time))
+    state, u, info, _ = _tick(model, state, q, wanted, listed, velocity, clock, seen.moved, jumped)
+    return state._replace(seen=seen), u, info._replace(unannounced=unannounced)
 
-    sent, asked, targets, slack = state.sent, wanted, state.targets, 0 * q
+
+def _tick(
+    model: Model,
+    state: GuardState,
+    q: Array,
+    wanted: Array,
+    barriers: tuple[Barrier, ...],
+    velocity: Numbers | None,
+    clock: Clock,
+    moved: Array,
+    jumped: Array,
+) -> tuple[GuardState, Array, GuardInfo, Array]:
+    """`step`, once the barriers' motion is known. It also returns where stopping would leave the robot."""
+    elapsed, sent, targets, slack = clock.elapsed, state.sent, state.targets, 0 * state.sent
+    late, overdue = (
+        elapsed > 1.001 * model.hold,
+        jnp.where(elapsed > _OVERDUE * model.period, state.overdue + 1, 0),
+    )
+
+    # Predict what the last command did.
     if targets is None:
         motion, travels = advance(model, state.motion, sent, elapsed)
         excused = jnp.abs(state.change) * jnp.maximum(elapsed - model.period, 0)
-        late = (largest(jnp.abs(sent)) > 0) & (state.late | (elapsed > 1.001 * model.hold))
+        asked, seconds, unknown = wanted, jnp.minimum(elapsed, model.hold), slack
     else:
         motion, travels = advance_stepped(model, state.motion, sent, elapsed)
         excused = jnp.abs(sent) * jnp.clip(elapsed - model.period, 0, model.period)
-        targets, late = resumed(model, targets, q, elapsed), jnp.array(False)
-        sent = jnp.where(elapsed > 1.001 * model.hold, 0, sent)  # the target has stood, so start afresh
-        wanted, slack = chase(model, targets, wanted, elapsed), model.sag_spread * (targets.unsure > 0)
-    predictions, share = track(
-        model, state.predictions, q, motion.faded, travels, excused, elapsed, slack[:, None]
-    )
-    off_track = state.off_track | (share > 1)
-    if velocity is not None:
-        off_track |= first & ~every(~(jnp.abs(jnp.asarray(velocity, float)) > _AT_REST * model.bound.speed))
-    seen, listed, unannounced, jumped = watch(model, state.seen, listed, elapsed, first)
+        targets = resumed(model, targets, q, elapsed)
+        sent = jnp.where(late, 0, sent)  # the target has stood, so start afresh
+        asked, seconds = chase(model, targets, wanted, elapsed), model.period
+        slack, unknown = (model.sag_spread * (targets.unsure > x) for x in (0, model.horizon))
 
-    seconds = jnp.minimum(elapsed, model.standing)
-    unknown = None if targets is None else slack * (targets.unsure > model.horizon)
+    # Hold the reading against the predictions, and begin a new one from it.
+    reading, news = read_position(model, state.reading, q, clock, travels[0])
+    # The bound's timing term goes by the low-passed speed, which a quick joint outruns.
+    speed = jnp.abs(travels[0]) / jnp.maximum(elapsed, model.period)
+    skew = model.bound.timing * jnp.maximum(speed - motion.faded[0] - motion.faded[1], 0)
+    predictions, anchor = (
+        monitor.extended(x, travels, excused, elapsed) for x in (state.predictions, state.anchor)
+    )
+    miss = monitor.worst_miss(
+        model, predictions, jnp.where(news, q, jnp.nan), motion.faded, (slack + skew)[:, None]
+    )
+    predictions = monitor.renewed(model, predictions, monitor.begun(q, motion.faded, skew), news)
+    fresh = monitor.begun(q + reading.unseen / 2, motion.faded, skew + unknown + jnp.abs(reading.unseen) / 2)
+    latest = _either(news | jnp.isnan(anchor.start[0, 0]), fresh, anchor)
+
     stop = ramp(model, sent, jnp.zeros_like(q), seconds)
-    within = wanted / jnp.maximum(1, largest(jnp.abs(wanted) / model.max_speed))
-    command, h_min, threatened, escapes = _choose(
-        model, motion, listed, q, sent, stop, within, seconds, unknown
-    )
-    valid &= ~jnp.isnan(h_min) & every(jnp.isfinite(command))
+    within = asked / jnp.maximum(1, largest(jnp.abs(asked) / model.max_speed))
+    known = Situation(q, motion, sent, seconds, stop, latest, anchor, state.levels, moved)
+    decision = decide(model, known, barriers, jnp.clip(within, -model.max_speed, model.max_speed))
+
+    found = {
+        Cause.LATE: ((targets is None) & late & ~every(sent == 0), (elapsed,)),
+        Cause.SELDOM: ((targets is not None) & late & (overdue >= _SELDOM), (elapsed,)),
+        Cause.BAD_BARRIER: (jnp.isnan(decision.h_min), ()),
+        Cause.BAD_WANTED: (~every(jnp.isfinite(wanted) & jnp.isfinite(within)), ()),
+        Cause.BAD_READING: (~every(jnp.isfinite(q)), ()),
+        Cause.BAD_CLOCK: (~clock.valid, ()),
+        Cause.STALE: (clock.valid & (clock.repeated > 1.001 * model.hold), (clock.repeated,)),
+        Cause.MOVING_START: _moving_start(model, velocity, jnp.isnan(state.time)),
+        Cause.OFF_TRACK: (
+            miss.share > 1,
+            (miss.seconds, miss.joint, miss.error, jnp.abs(miss.error) / miss.share, reading.age),
+        ),
+    }
+    fault = _faults.following(state.fault, ~every(sent == 0), found)
+    braking = fault.cause != Cause.NONE
+    # Even a fault's last ticks brake by a whole period, so that no clock can keep the robot moving.
     command = jnp.where(
-        valid & ~late & ~stale & ~off_track, jnp.clip(command, -model.max_speed, model.max_speed), stop
+        braking, ramp(model, sent, 0 * sent, jnp.maximum(seconds, model.period)), decision.command
     )
 
-    targets = None if targets is None else stepped(model, targets, command, asked)
-    u = command if targets is None else targets.sent
-    status = jnp.where(every(u == asked), Status.PASSED, Status.FILTERED)
-    faults = {Status.INFEASIBLE: ~escapes | (jumped & threatened), Status.LATE: late, Status.INVALID: ~valid}
-    for fault, holds in (faults | {Status.OFF_TRACK: off_track, Status.STALE: stale}).items():
-        status = jnp.where(holds, fault, status)
-    now = jnp.where(jnp.isfinite(now), now, state.time + model.period)
-    state = GuardState(
-        now, command, command - sent, motion, predictions, seen, late, off_track, targets, repeated
+    targets = None if targets is None else stepped(model, targets, command, wanted)
+    u = command if targets is None else jnp.nan_to_num(targets.sent)
+    status = jnp.where(every(u == wanted), Status.PASSED, Status.FILTERED)
+    status = jnp.where(~decision.escapes | (jumped & decision.threatened), Status.INFEASIBLE, status)
+    anchor, levels = _either(
+        jnp.isnan(decision.h_min), (anchor, state.levels), (decision.anchor, decision.levels)
     )
-    return state, u, GuardInfo(h_min, status.astype(jnp.int32), share, unannounced)
+    following = GuardState(
+        time=clock.time,
+        sent=command,
+        change=command - sent,
+        motion=motion,
+        predictions=predictions,
+        seen=state.seen,
+        late=braking,
+        off_track=fault.cause >= Cause.MOVING_START,
+        targets=targets,
+        repeated=clock.repeated,
+        overdue=overdue,
+        reading=reading,
+        anchor=anchor,
+        levels=levels,
+        fault=fault,
+        steered=decision.steered,
+    )
+    info = GuardInfo(decision.h_min, _faults.status_of(fault, status), miss.share, jnp.array(False))
+    return following, u, info, decision.rest
 
 
-def _choose(
-    model: Model,
-    motion: Motion,
-    barriers: tuple[Barrier, ...],
-    q: Array,
-    sent: Array,
-    stop: Array,
-    wanted: Array,
-    seconds: Array,
-    unknown: Array | None,
-) -> tuple[Array, Array, Array, Array]:
-    """Steer, verify, else stop. Each joint may also move by so much that is `unknown`.
-
-    Returns:
-        The command; the least h; whether even stopping is not verified; whether moving obstacles are evaded.
-    """
-    coasting = coasting_of(model, motion)
-
-    def paths_of(command: Array) -> Paths:
-        paths = stopping_paths(model, motion, coasting, command)
-        return paths if unknown is None else paths._replace(spread=paths.spread + unknown[:, None])
-
-    paths, speed = paths_of(stop), largest(model.max_speed)
-    bounds: list[PathBound] = [
-        barrier.path_bound(q, paths.center[:, -1], model.times[-1]) for barrier in barriers
-    ]
-    now = joined([bound.now for bound in bounds], len(q))
-    h_min = smallest(jnp.stack([jnp.inf * speed, *(bound.least_h for bound in bounds)]))
-    if not len(now.h):
-        return ramp(model, sent, wanted, seconds), h_min, jnp.array(False), jnp.array(True)
-    stopped, lowest = lowest_along(bounds, paths, model.times >= model.bound.fading)
-
-    # Stopping is no refuge inside the bound's floor, or from what comes closer. There the robot must leave.
-    inside = now.h < _INSIDE * total(jnp.abs(now.gradient) * model.bound.floor[:, None])
-    resting = largest(total(motion.faded[:2])) < _RESTING * speed
-    inside |= resting & (stopped < 0) & (now.rate >= 0) & ~every(now.gradient == 0)
-    chased, trapped = (now.rate < 0) & (stopped < 0), ~every(~inside)
-    wanted = jnp.where(trapped, _way_out(now, inside, wanted, _SLOW * speed), wanted)
-    target, escapes = wanted, every(~chased)
-    if model.steer:
-        target, escapes = steer(model, lowest, motion, sent, stop, wanted, seconds)
-    target = ramp(model, sent, target, seconds)
-    # What holding back leaves spare. A robot with less than that must spend some of it to get away.
-    kept = CLEARANCE / 2 * speed * root(total(lowest.gradient**2))
-    departs = total(now.gradient * target[:, None]) > 0
-    kept = jnp.where(
-        stopped < 2 * kept, jnp.where(departs, stopped / 2, jnp.minimum(stopped, kept)), kept
-    ).clip(min=0)
-
-    def check(command: Array) -> tuple[Array, Array]:
-        low, _ = lowest_along(bounds, paths_of(command))
-        away, stopping = (total(now.gradient * u[:, None]) for u in (command, stop))
-        leaves = inside & (away >= -_ROUNDING * largest(jnp.abs(now.gradient)))
-        leaves &= largest(jnp.abs(command)) <= 2 * _SLOW * speed
-        excused = leaves | (chased & (away >= jnp.minimum(stopping, -now.rate)))
-        return every((low >= 0) | excused), jnp.where(excused, jnp.maximum(low, kept), low) - kept
-
-    command = furthest(check, stop, target, sent, stopped - kept)
-    h_min = jnp.where(every(jnp.abs(stopped) <= 2 * FAR), h_min, jnp.nan)
-    return command, h_min, ~every(stopped >= 0), escapes
+def _moving_start(model: Model, velocity: Numbers | None, first: Array) -> tuple[Array, tuple]:
+    if velocity is None:
+        return jnp.array(False), ()
+    speeds, allowed = jnp.nan_to_num(jnp.abs(jnp.asarray(velocity, float))), _AT_REST * model.bound.speed
+    return first & (largest(speeds) > allowed), (0.0, nearly_argmax(speeds), largest(speeds), allowed)
 
 
-def _way_out(now: Rows, inside: Array, wanted: Array, slow: Array) -> Array:
-    """`wanted`, slowed, if it leads away from all that the robot is inside; otherwise zero."""
-    effects = now.gradient * wanted[:, None]
-    leaves = every(~inside | (total(effects) >= _AWAY * total(jnp.abs(effects))))
-    return jnp.where(leaves, wanted / jnp.maximum(1, root(total(wanted**2)) / slow), 0)
+def _either(condition: Array, one: Any, other: Any) -> Any:
+    return jax.tree.map(partial(jnp.where, condition), one, other)
+
+
+def _as_floats(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), tree)

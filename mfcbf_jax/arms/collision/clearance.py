@@ -36,7 +36,8 @@ from mfcbf_jax.arms.collision.pairs import (
 from mfcbf_jax.arms.collision.path_bound import arm_bound
 from mfcbf_jax.arms.geometry import cross, dot
 from mfcbf_jax.arms.shapes import Capsule, Shape
-from mfcbf_jax.barriers.joint_space import Barrier
+from mfcbf_jax.barriers._names import each_name
+from mfcbf_jax.barriers.joint_space import Barrier, HalfSpace
 from mfcbf_jax.barriers.path_bounds import FAR, PathBound, nearest
 from mfcbf_jax.barriers.rows import Rows, joined
 from mfcbf_jax.errors import InputError
@@ -152,6 +153,16 @@ class ArmClearance(Barrier):
         ):
             found[arm.link_name(arm.capsules[i]), arm.link_name(arm.capsules[j])] = gap
         return found
+
+    def named_values(self, q: Float[np.ndarray, " joints"]) -> tuple[np.ndarray, list[str]]:
+        own, links = self.self_distances(q), [self.arm.link_name(self.arm.capsules[k]) for k in self.checked]
+        names = [f"{one} to {other}" for one, other in sorted(own)]
+        for shape in self.obstacles:
+            kind = "plane" if isinstance(shape, HalfSpace) else type(shape).__name__.lower()
+            group = each_name(shape.names, len(shape.velocity), kind)
+            names += [f"{link} to {name}" for link in links for name in group]
+        gaps = self.distances(q) if self.obstacles else []
+        return np.concatenate([[own[pair] for pair in sorted(own)], *gaps], axis=None), names
 
     def coverage(self) -> Coverage:
         """What is guarded, what is not, and why."""

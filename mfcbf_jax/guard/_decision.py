@@ -1,0 +1,93 @@
+"""From a wanted velocity to a verified one: the stopping path, what is required of it, and the search."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from mfcbf_jax.barriers.joint_space import Barrier
+from mfcbf_jax.barriers.path_bounds import FAR, Paths, lowest_rows
+from mfcbf_jax.barriers.rows import joined
+from mfcbf_jax.guard._levels import Level, required_of
+from mfcbf_jax.guard._proposals import propose
+from mfcbf_jax.guard._verifier import Check, let_out, lows, verify
+from mfcbf_jax.guard.model import Model
+from mfcbf_jax.guard.monitor import Predictions
+from mfcbf_jax.guard.stopping import Motion, coasting_of, ramp, stopping_paths
+from mfcbf_jax.runtime.reductions import every, largest, smallest, total
+
+_RESTING = 1e-3  # of full speed, for the low-passed commands
+
+
+class Situation(NamedTuple):
+    """What is known at a tick. The error bound holds from any past reading, so either anchor is sound."""
+
+    q: Float[Array, " n"]  # as it was read
+    motion: Motion
+    sent: Float[Array, " n"]  # the last command
+    seconds: Float[Array, ""]  # since then
+    stop: Float[Array, " n"]  # the next command, if the robot is stopped
+    latest: Predictions  # from the newest reading
+    anchor: Predictions  # from the last reading from which stopping was verified
+    levels: tuple[Level, ...]
+    moved: Bool[Array, " barriers"]
+
+
+class Decision(NamedTuple):
+    command: Float[Array, " n"]
+    anchor: Predictions
+    levels: tuple[Level, ...]
+    h_min: Float[Array, ""]  # NaN if a barrier is not valid
+    threatened: Bool[Array, ""]  # even stopping is not verified to keep clear
+    escapes: Bool[Array, ""]  # the command keeps ahead of every moving obstacle
+    steered: Bool[Array, ""]  # a barrier has changed it
+    rest: Float[Array, " n"]  # where stopping would leave the robot
+
+
+def decide(model: Model, known: Situation, barriers: tuple[Barrier, ...], wanted: Array) -> Decision:
+    """The verified command nearest to `wanted` that the search finds, or else `known.stop`."""
+    motion, stop, speed = known.motion, known.stop, largest(model.max_speed)
+    q, coasting = known.q, coasting_of(model, motion)
+
+    def paths_from(anchor: Predictions, command: Array) -> Paths:
+        return stopping_paths(
+            model, motion, coasting, command, anchor._replace(start=anchor.start - q[:, None])
+        )
+
+    paths = paths_from(known.latest, stop)
+    bounds = [barrier.path_bound(q, paths.center[:, -1], model.times[-1]) for barrier in barriers]
+    stopped = [bound.along(paths) for bound in bounds]
+    low = lows([values for values, _ in stopped])
+
+    # A robot that a barrier's move has left at rest with no verified path starts anew, wherever it is.
+    unsettled = jnp.array([False, *(level.unsettled for level in known.levels)]).any()
+    anew = unsettled & (largest(total(motion.faded[:2])) < _RESTING * speed)
+    back = jnp.where(anew, 0, known.anchor.start[:, 0] - q)
+    found = [
+        required_of(model, level, bound.now, values, back, moved)
+        for level, bound, (values, _), moved in zip(known.levels, bounds, stopped, known.moved, strict=True)
+    ]
+    required = jnp.concatenate([jnp.zeros((2, 0)), *(own for _, own in found)], axis=1)
+    anchor = jax.tree.map(partial(jnp.where, anew | (low >= required).all()), known.latest, known.anchor)
+
+    command = free = ramp(model, known.sent, wanted, known.seconds)
+    escapes = jnp.array(True)
+    if low.size:
+        check = Check(model, known.sent, known.seconds, partial(paths_from, anchor), bounds, required)
+        steerable = model.times >= model.bound.fading
+        lowest = [lowest_rows(bound.now, *own, steerable) for bound, own in zip(bounds, stopped, strict=True)]
+        now = joined([bound.now for bound in bounds], len(q))
+        search, told, escapes = propose(
+            check, motion, now, joined(lowest, len(q)), low - required, stop, wanted
+        )
+        command = let_out(partial(verify, check), stop, search, told)
+
+    h_min = smallest(jnp.stack([jnp.inf * speed, *(bound.least_h for bound in bounds)]))
+    h_min = jnp.where(every(jnp.abs(low[0]) <= 2 * FAR), h_min, jnp.nan)
+    levels = tuple(level for level, _ in found)
+    steered = largest(jnp.abs(command - free)) > jnp.finfo(q.dtype).eps ** 0.5 * speed
+    return Decision(
+        command, anchor, levels, h_min, ~every(low[0] >= 0), escapes, steered, q + paths.center[:, -1]
+    )
