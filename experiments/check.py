@@ -33,7 +33,7 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
         raise InputError("check takes a UR, and at most one certificate: mfcbf check robot.host=ADDRESS")
     certificate, scene = load_certificate(files[0]) if files else None, optional_scenario(cfg)
     with open_ur(cfg.robot) as robot:
-        times, problems, doubts = [robot.read().time], list(robot.hindrances), []
+        times, problems, doubts = [robot.read().time], list(robot.hindrances), list(robot.unchecked)
         while times[-1] < times[0] + positive(cfg, "seconds"):
             times.append(robot.read().time)
         gaps, scaling = np.diff(times), robot.speed_scaling or 0
@@ -49,13 +49,14 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
             doubts += check_coverage(certificate, robot, certificate.joints) if certificate else []
         except InputError as error:
             problems.append(str(error))
+    remote = "remote control not checked" if robot.unchecked else "in remote control"
     rows = [
         ("Link", f"{cfg.robot.host}, {'a simulator' if robot.simulated else 'hardware'}"),
         ("Rate", f"{1 / gaps.mean():.0f} of {1 / robot.period:.0f} Hz"),
         ("Jitter", f"{1e3 * gaps.std():.2f} ms; the longest gap was {1e3 * gaps.max():.0f} ms"),
         *((key.split("_")[1].capitalize(), describe(key, value)) for key, value in robot.setup.items()),
         ("Slider", f"{scaling:.0%}"),
-        ("Mode and registers", "see below" if robot.hindrances else "running, in remote control, free"),
+        ("Mode and registers", "see below" if robot.hindrances else f"running, {remote}, free"),
     ]
     console.table(("", ""), rows)
     for doubt in doubts:

@@ -50,6 +50,8 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
         model=cfg.model,
         payload=cfg.robot.get("payload", 1.0),
         report=console.say,
+        braking=positive(cfg, "braking", optional=True),
+        braking_delay=0.0 if cfg.braking_delay == 0 else positive(cfg, "braking_delay"),
     )
     trace = out / "trace.csv" if switch(cfg, "trace") else None
     with Emulator(controller, cfg.host) as emulator, deferred_interrupts():

@@ -45,6 +45,8 @@ def connect(
         shown = robot.read().q
         plan = prepare(robot)
         if isinstance(robot, URRobot):
+            for doubt in robot.unchecked:
+                console.warn(doubt)
             console.say(
                 f"If the link fails, the last command stands for {robot.watchdog:g} s, then the arm brakes."
             )

@@ -33,6 +33,8 @@ IN_USE = (
     "The robot's RTDE input registers are already in use, by a fieldbus (disable EtherNet/IP, PROFINET and "
     "MODBUS in the installation) or by another RTDE client (close it)."
 )
+NOT_STARTED = "The robot did not start the control program. Check the pendant for a message."
+REMOTE_ASSUMED = "This controller cannot be asked whether it is in Remote Control: be sure that it is."
 _AT_REST, _MOVING = 0.01, 0.05  # rad/s
 _ENDING = 0.3  # seconds that a program may take to end
 _STUCK = 0.15  # seconds for which a moving arm may report exactly the same position
@@ -66,6 +68,11 @@ def receive_frame(channel: socket.socket) -> tuple[bytes, bytes]:
         while len(frame) < FRAME and (part := channel.recv(FRAME - len(frame))):
             frame += part
     return (frame[:1], frame[1:]) if len(frame) == FRAME else (b"", b"")
+
+
+def remote_is_assumed(facts: dict[str, Any]) -> bool:
+    """A CB3 has no such mode. PolyScope X has, but no dashboard to say so."""
+    return facts["remote"] is None and facts["version"][0] > 3
 
 
 class RemoteArm:
@@ -109,8 +116,12 @@ class RemoteArm:
         bits, mode = receive.getSafetyStatusBits(), receive.getRobotMode()
         found = [
             (
-                not self.facts["remote"],
+                self.facts["remote"] is False,
                 "Remote control is off. Switch the pendant from Local to Remote Control.",
+            ),
+            (
+                (10,) <= self.facts["version"] < (10, 10),
+                "ur_rtde cannot send its program to PolyScope X before 10.10. Update the robot's software.",
             ),
             *((bits & mask, _stopped_by(name)) for mask, name in _SAFETY_STOPS),
             (bits & _REDUCED, "The robot is in reduced mode, which may limit its speed. Leave that mode."),
@@ -147,9 +158,11 @@ class RemoteArm:
         try:
             control = Control(self.host, 1 / self.period, Control.FLAG_UPLOAD_SCRIPT | Control.FLAG_NO_EXT_FT)
         except RuntimeError as error:
-            if "already in use" not in str(error):
-                raise
-            raise Fault(IN_USE) from None
+            if "already in use" in str(error):
+                raise Fault(IN_USE) from None
+            if remote_is_assumed(self.facts):
+                raise Fault(f"{NOT_STARTED} {REMOTE_ASSUMED} The client said: {error}") from None
+            raise
         # After a dropped link the client would reconnect, lose the watchdog and repeat its last command.
         # No flag prevents that, but a process that may open no more sockets cannot do it.
         resource.setrlimit(resource.RLIMIT_NOFILE, (3, 3))

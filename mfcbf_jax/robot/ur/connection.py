@@ -20,6 +20,7 @@ from mfcbf_jax.robot.forks import close_in_children
 from mfcbf_jax.robot.interface import UR_LIMITS, Joints, State
 from mfcbf_jax.robot.ur import client
 from mfcbf_jax.robot.ur.recognition import Reported, model_at, position_limits, setup_of
+from mfcbf_jax.robot.ur.survey import BRAKING_DELAY, documented_braking
 
 _CONNECT_TIMEOUT = 7.0
 _READ_TIMEOUT = 2.0
@@ -35,7 +36,8 @@ class URRobot:
     a command. The first fault is final: every later call raises it again.
 
     With `command="position"` it is sent targets, through servoJ with this `gain` and `lookahead` (seconds).
-    `hindrances` says why it could not start, as found on connecting, and `setup` which robot it is.
+    `hindrances` says why it could not start, as found on connecting, `unchecked` what it could not be asked,
+    and `setup` which robot it is. `braking` and `braking_delay` are its own stop, as its manual promises it.
     """
 
     joints = 6
@@ -94,15 +96,17 @@ class URRobot:
         self.speed_scaling: float | None = facts["scaling"]
         self.simulated: bool = facts["simulated"]
         self.hindrances: list[str] = facts["hindrances"] + [client.IN_USE] * facts["in_use"]
+        self.unchecked = [client.REMOTE_ASSUMED] * client.remote_is_assumed(facts)
         self.reported = Reported(*(np.array(facts[name] or ()) for name in Reported._fields))
         self.ur_model = facts["model"] or model_at(self.reported)
         self.setup = setup_of(facts, self.ur_model) | servo
+        self.braking, self.braking_delay = documented_braking(self.ur_model), BRAKING_DELAY
         self.joint_speeds, self.position_limit = np.array(facts["speeds"]), position_limits(self.ur_model)
         self.target = self.reported.q
 
     def start(self) -> None:
         if not self._started:
-            silence = "The robot did not start the control program. Check the pendant for a message."
+            silence = " ".join([client.NOT_STARTED, *self.unchecked])
             self.target = np.array(
                 client.COMMAND.unpack_from(self._ask(client.START, _CONNECT_TIMEOUT, silence))
             )

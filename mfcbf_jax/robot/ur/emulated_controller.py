@@ -1,7 +1,7 @@
 """What a UR controller running ur_rtde's script does at each tick, and the faults it can be given.
 
-The register handshake follows the client's script. How a real arm brakes, and how servoJ smooths its
-target, are assumptions.
+The register handshake follows the client's script. How servoJ smooths its target is an assumption, and
+the arm stops as gently as its manual allows.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,6 +15,7 @@ from mfcbf_jax.cbf.ramp import ramp_towards
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.robot.interface import Robot
 from mfcbf_jax.robot.ur.recognition import pose_of
+from mfcbf_jax.robot.ur.survey import BRAKING_DELAY, documented_braking
 
 FAULTS = {
     "remote_off": "the pendant is in local mode from the start",
@@ -42,15 +43,18 @@ _READY, _DONE = 1, 2
 _CLEAR, _MOVE_J, _SPEED_J, _SPEED_STOP, _STOP_J, _SET_WATCHDOG, _STOP_SCRIPT = 0, 1, 9, 15, 34, 35, 255
 _SERVO_J, _SERVO_STOP = 11, 16
 _AT_ONCE = ("remote_off", "registers_in_use", "program_running", "brakes_on")
+STALL = 0.025  # seconds: a longer gap in the commands, or pause of the emulator, is reported
 _SERVO_ACCELERATION = 40.0
-_HALT = 10.0  # rad/s², when the program stops or pauses
+_HALT: float | None = None  # rad/s². If set, every emulated arm stops at this rate, with no delay.
 
 
 class EmulatedController:
     """Drives `plant`. `fault` strikes `after` seconds of controller time from the first motion.
 
     With `after` negative it holds from the start. `model` is what the arm says that it is, and `tool` its TCP
-    offset. As `hardware`, its serial number and its readings are like a real arm's.
+    offset. As `hardware`, its serial number and its readings are like a real arm's. When its program stops or
+    pauses, it keeps its speed for `braking_delay` seconds and then slows at `braking` rad/s², by default the
+    gentlest that the model's manual allows.
     """
 
     def __init__(
@@ -67,6 +71,8 @@ class EmulatedController:
         tool: Sequence[float] = (0, 0, 0, 0, 0, 0),
         hardware: bool = False,
         report: Callable[[str], None] = lambda event: None,
+        braking: float | None = None,
+        braking_delay: float = BRAKING_DELAY,
     ) -> None:
         if fault is not None and fault not in tuple(FAULTS):
             raise InputError(f"There is no fault {fault}. Choose from: {', '.join(FAULTS)}.")
@@ -75,6 +81,8 @@ class EmulatedController:
             ur_kinematics(model or ("ur5" if cb3 else "ur5e")),
             "20235512345" if hardware else "20235599999",
         )
+        self._braking = documented_braking(self.arm.model) if braking is None else braking
+        self._braking_delay, self._played_until = braking_delay, 0.0
         self._fixed = {"payload": payload, "tcp_offset": list(tool), "actual_current": [0.01 * hardware] * 6}
         self.period = 0.008 if cb3 else 0.002
         self._substeps = round(self.period / plant.period)
@@ -102,6 +110,9 @@ class EmulatedController:
         """Registers hold their latest value, and are read once a tick."""
         self._inputs |= registers
         if "input_int_register_0" in registers:
+            awaited = self._watchdog < np.inf or self._servo is not None
+            if awaited and self.fault is None and (gap := self.time - self._fed) > STALL:
+                self.note(f"stall of {gap:.3f} s between two commands")
             self._fed = self.time
 
     def load_program(self) -> None:
@@ -137,17 +148,26 @@ class EmulatedController:
                 self.target_velocity, target, self._acceleration * self.period
             )
         else:
-            self.target_velocity = ramp_towards(self.target_velocity, np.zeros(6), _HALT * self.period)
+            self.target_velocity = ramp_towards(self.target_velocity, np.zeros(6), self._speed_shed())
         for _ in range(self._substeps):
             self._plant.send(self.target_velocity * (0.4 if self.fault == "degrade" else 1))
         self._ticks += 1
         self.time = round(self._ticks * self.period, 3)
+        if self._runtime == _PLAYING:
+            self._played_until = self.time
         self.state = self._plant.read()
         self._publish()
 
+    def _speed_shed(self) -> float:
+        """In this tick, by an arm whose program does not run."""
+        if _HALT is not None:
+            return _HALT * self.period
+        braked = self.time + self.period - self._played_until - self._braking_delay
+        return self._braking * min(max(braked, 0), self.period)
+
     def _end_program(self) -> None:
         self._runtime, self._watchdog, self._busy = _STOPPED, np.inf, False
-        self._speed, self._acceleration = np.zeros(6), _HALT
+        self._speed, self._acceleration = np.zeros(6), self._braking
         self._goal: np.ndarray | None = None
         self._servo: list[float] | None = None  # servoJ's arguments
 

@@ -15,7 +15,7 @@ from typing import Any, Self
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.robot.interrupts import deferred_interrupts
 from mfcbf_jax.robot.log_stream import LogStream
-from mfcbf_jax.robot.ur.emulated_controller import EmulatedController
+from mfcbf_jax.robot.ur.emulated_controller import STALL, EmulatedController
 
 _RTDE, _DASHBOARD, _SCRIPT = 30004, 29999, 30003
 _PROTOCOL, _VERSION, _OUTPUTS, _INPUTS, _START, _PAUSE, _DATA = b"VvOISPU"
@@ -130,6 +130,8 @@ class Emulator:
             else LogStream(trace, ["timestamp", *names], simulated=True) as log,
         ):
             while interrupts.cause is None and controller.time < seconds:
+                if (late := time.monotonic() - deadline) > STALL:
+                    controller.note(f"stall of {late:.3f} s in the emulator")
                 deadline = max(deadline + controller.period, time.monotonic() - _MAX_CATCH_UP)
                 self._tick(deadline)
                 if log is not None:

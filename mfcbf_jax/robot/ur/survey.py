@@ -14,8 +14,28 @@ from typing import Any
 _PROTOCOL, _VERSION, _OUTPUTS, _INPUTS, _START, _DATA = b"VvOISU"
 _VECTORS = ("actual_q", "target_q", "actual_current", "target_current", "actual_TCP_pose", "tcp_offset")
 _MOST_PACKETS = 100  # that may come before an answer
-# In degrees a second, from Universal Robots' ROS description. Any other model gets the lowest for each joint.
-_SPEEDS = {"ur3": [180] * 3 + [360] * 3, "ur5": [180] * 6, "ur10": [120] * 2 + [180] * 4}
+# In degrees a second, from Universal Robots' ROS description. Any other model gets the lowest for each joint,
+# which is exact for the first three joints of a UR20 and a UR30.
+_SLOWEST = [120, 120, 150, 180, 180, 180]
+_SPEEDS = {
+    "ur3": [180] * 3 + [360] * 3,
+    "ur5": [180] * 6,
+    "ur10": [120, 120, 180, 180, 180, 180],
+    "ur12": [120, 120, 180, 180, 180, 180],
+    "ur16": [120, 120, 180, 180, 180, 180],
+}
+# All that UR's manuals promise of a stop: it starts within the first, and from full speed takes the second.
+BRAKING_DELAY, _STOPPING_TIME = 0.024, 0.5
+
+
+def joint_speeds(model: str) -> list[float]:
+    """The most that each joint reaches, in rad/s."""
+    return [math.radians(speed) for speed in _SPEEDS.get(model.removesuffix("e"), _SLOWEST)]
+
+
+def documented_braking(model: str) -> float:
+    """The gentlest deceleration, in rad/s², at which the slowest joint still stops in the promised time."""
+    return min(joint_speeds(model)) / _STOPPING_TIME
 
 
 def survey(host: str) -> tuple[dict[str, Any], socket.socket | None]:
@@ -47,10 +67,10 @@ def survey(host: str) -> tuple[dict[str, Any], socket.socket | None]:
         "version": version,
         "model": size[1] + "e" * (version[0] > 3 and int(size[1][2:]) < 17) if size else "",
         "serial": int(serial) if re.fullmatch(r"\d{1,15}", serial) else None,
-        "remote": remote != "false",
+        "remote": {"true": True, "false": False}.get(remote),  # None if it cannot be asked
         "in_use": in_use,
         "simulated": ideal or serial.endswith("99999"),  # as URSim's serial numbers do
-        "speeds": [math.radians(speed) for speed in _SPEEDS.get(size[1] if size else "", _SPEEDS["ur10"])],
+        "speeds": joint_speeds(size[1] if size else ""),
         "payload": values.get("payload", [None])[0],
     }
     return facts | {
