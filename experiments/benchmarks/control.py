@@ -8,13 +8,14 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import jax
 import numpy as np
 from omegaconf import DictConfig
 
 from mfcbf_jax.barriers.joint_space import joint_limits, sphere
-from mfcbf_jax.certify.certificate import Certificate, Data, Tube, Validation
+from mfcbf_jax.certify.certificate import Bound, Certificate, Data, Response, Tube, Validation
 from mfcbf_jax.errors import RobotFault
 from mfcbf_jax.experiments.benchmarks.timing import Timing
 from mfcbf_jax.experiments.cli.connect import positive
@@ -27,6 +28,7 @@ from mfcbf_jax.robot.ur.connection import URRobot
 _PERIOD = 0.002
 _TURNS = 2
 _SPHERES = 20
+_UNTESTED = Validation(trajectories=0, violations=0, delta=0.5, chernoff=1, exact=1)
 
 # The loop of ur_rtde's own examples, in a process of its own. It prints when each tick began and ended.
 _BARE = """
@@ -68,7 +70,7 @@ def measure(cfg: DictConfig) -> list[Timing]:
             "guarded loop",
             work,
             f"{np.median(work) / _PERIOD:.1%} of a tick at the median, for six joints, {_SPHERES} spheres, "
-            "joint and speed limits, two tubes and the log",
+            "joint and speed limits, the guard, two tubes and the log",
         ),
         Timing(
             "work per tick",
@@ -129,8 +131,7 @@ def _guarded_loop(robot: URRobot, seconds: float, log: str, seed: int) -> Run:
 
 def _stand_in_certificate() -> Certificate:
     """Cautious round numbers for the twin. They set what a tick computes, and certify nothing."""
-    untested = Validation(trajectories=0, violations=0, delta=0.5, chernoff=1, exact=1)
-    tube = Tube(rate=5, gain=2, floor=0.05, drift=0, validation=untested)
+    tube = Tube(rate=5, gain=2, floor=0.05, drift=0, validation=_UNTESTED)
     return Certificate(
         design="robust",
         alpha=2,
@@ -142,6 +143,30 @@ def _stand_in_certificate() -> Certificate:
         lyapunov=None,
         tube=tube,
         ramp_tube=tube.model_copy(update={"acceleration": 5}),
+        response=stand_in_response(6, lag=0.048),
+    )
+
+
+def stand_in_response(joints: int, lag: float, period: float = _PERIOD) -> Response:
+    """A first-order lag behind speedJ's ramp of 5 rad/s², with room for a link that is some ticks late."""
+
+    def each(*values: float) -> Any:
+        return [[value] * joints for value in values]
+
+    (floor, quick, ramp), slopes = each(0.002, 0.01, 5), each(0.3, 0.1)
+    errors = {"floor": floor, "ahead": slopes, "behind": slopes, "aside": each(0, 0.01), "quick": quick}
+    identity: Any = np.eye(joints)
+    return Response(
+        time_constants=(lag,),
+        gain=identity.tolist(),
+        pending=(identity[None] * period / np.sqrt(1 - np.exp(-2 * period / lag))).tolist(),
+        acceleration=ramp,
+        limit=ramp,
+        horizon=0.4,
+        bound=Bound(**errors, knots=(0.02, 1e4), timing=0.015, fading=1.5 * lag, speed=0.5, creep=0),
+        from_positions=True,
+        held_out_error=None,
+        validation=_UNTESTED,
     )
 
 

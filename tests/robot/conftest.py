@@ -10,6 +10,7 @@ import pytest
 
 from mfcbf_jax.certify.certificate import Certificate, Data, Tube, Validation
 from mfcbf_jax.certify.certificate_file import save_certificate
+from mfcbf_jax.experiments.benchmarks.control import stand_in_response
 
 _numbers = itertools.count(1)
 
@@ -30,19 +31,34 @@ class Lag:
         velocity = self.state.velocity + 0.1 * (command - self.state.velocity)
         self.state = State(0.0, self.state.q + 0.002 * velocity, velocity)
 
+version = settings.pop("version", None)
 controller = EmulatedController(Lag(), report=lambda event: print(event, flush=True), **settings)
+controller.version = version or controller.version
 with Emulator(controller, sys.argv[1]) as emulator:
     print("Listening", flush=True)
     emulator.serve(300, "trace.csv")
 """
 
 
+class Stalled(Exception):
+    """A test failed, and the emulator had measured a stall that may be why."""
+
+
 def pytest_collection_modifyitems(items):
     """If this machine pauses for too long the loop stops, as it should. Only such a test is retried."""
-    starved = "overloaded|by its watchdog"
     for item in items:
         if {"emulator", "mujoco_emulator"} & set(getattr(item, "fixturenames", ())):
-            item.add_marker(pytest.mark.flaky(reruns=2, only_rerun=starved))
+            item.add_marker(pytest.mark.flaky(reruns=2, only_rerun="^Stalled: "))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    try:
+        return (yield)
+    except (Exception, pytest.fail.Exception) as failure:
+        if stalls := [stall for ur in item.funcargs.get("emulators", ()) for stall in ur.stalls()]:
+            raise Stalled(f"for up to {max(stalls)} s, and then {failure!r:.2000}") from failure
+        raise
 
 
 @pytest.fixture
@@ -54,9 +70,13 @@ def host():
 
 @pytest.fixture
 def make_certificate():
-    """Round numbers that a 50 ms lag behind a 5 rad/s² ramp keeps to, with room to spare."""
+    """Round numbers that a 50 ms lag behind a 5 rad/s² ramp keeps to, with room to spare.
 
-    def make(joints=(0, 1, 2, 3, 4, 5), design="robust", **data):
+    Only with the robot's `lag` has it a response. Without, a run falls back on the filter.
+    """
+
+    def make(joints=(0, 1, 2, 3, 4, 5), design="robust", lag=None, **data):
+        period = 1 / data.get("rate_hz", 500)
         untested = Validation(trajectories=0, violations=0, delta=0.5, chernoff=1, exact=1)
         known = {"rate_hz": 500, "origin": "own", "acceleration": 5.0, "simulated": True}
         return Certificate(
@@ -70,6 +90,7 @@ def make_certificate():
             lyapunov=None,
             tube=Tube(rate=8, gain=2, floor=0.02, drift=0, validation=untested),
             ramp_tube=Tube(rate=15, gain=1.5, floor=0.02, drift=0, validation=untested, acceleration=5),
+            response=lag and stand_in_response(len(joints), lag, period),
         )
 
     return make
@@ -153,6 +174,12 @@ class RunningEmulator:
     def events(self):
         return self.process.output.read_text()
 
+    def stalls(self):
+        """Those after the first motion, in seconds, and any before it that could starve a watchdog."""
+        before, _, after = self.events().partition("first motion")
+        early, late = ([float(x) for x in re.findall(r"stall of ([\d.]+)", text)] for text in (before, after))
+        return [stall for stall in early if stall > 0.15] + late
+
     def time_of(self, event):
         return float(_wait_for(lambda: re.search(rf"([\d.]+) s  {event}", self.events()), event)[1])
 
@@ -174,19 +201,27 @@ class RunningEmulator:
 
 
 @pytest.fixture
-def emulator(spawn, host, tmp_path):
+def emulators():
+    """Those that this test has started."""
+    return []
+
+
+@pytest.fixture
+def emulator(spawn, host, tmp_path, emulators):
     pytest.importorskip("rtde_control")
 
     def start(**settings):
         process = spawn(host, settings, program=("-c", QUICK_EMULATOR))
-        return RunningEmulator(process, host, tmp_path / "trace.csv")
+        emulators.append(RunningEmulator(process, host, tmp_path / "trace.csv"))
+        return emulators[-1]
 
     return start
 
 
 @pytest.fixture
-def mujoco_emulator(spawn, host, tmp_path):
+def mujoco_emulator(spawn, host, tmp_path, emulators):
     pytest.importorskip("rtde_control")
     pytest.importorskip("mujoco")
     process = spawn("emulate", "robot=mujoco", f"host={host}", "trace=true", "seconds=600", "out=emulator")
-    return RunningEmulator(process, host, tmp_path / "emulator" / "trace.csv")
+    emulators.append(RunningEmulator(process, host, tmp_path / "emulator" / "trace.csv"))
+    return emulators[-1]

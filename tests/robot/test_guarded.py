@@ -54,7 +54,14 @@ class Lag:
 
 @pytest.fixture
 def certificate(make_certificate):
-    return make_certificate(joints=(0, 1))
+    return make_certificate(joints=(0, 1), lag=0.049)
+
+
+@pytest.fixture
+def fall_back(make_certificate):
+    """With no response, so that the filter runs in place of the guard."""
+    with pytest.warns(match="has no response"):
+        yield make_certificate(joints=(0, 1))
 
 
 def forward(t, q):
@@ -65,7 +72,8 @@ def test_a_controller_slides_along_a_wall_and_the_log_has_every_tick(certificate
     robot = Lag()
     result = mf.run_guarded(robot, forward, certificate, [WALL], 4, log=tmp_path / "log.csv")
     log = table(tmp_path / "log.csv")
-    assert robot.state.q == pytest.approx([0.3 - certificate.margin, 0.4], abs=0.01) and robot.stops == 1
+    assert result["guard"] and 0.28 < robot.state.q[0] < 0.3 and robot.stops == 1
+    assert robot.state.q[1] == pytest.approx(0.4, abs=0.02)
     assert result["min_h"] == log["h_min"].min() == pytest.approx(0.3 - log["actual_q_0"].max())
     assert result["ticks"] == 2000 and np.array_equal(log["cmd_qd"], robot.sent)
     with pytest.raises(mf.InputError, match="Cannot start the log"):
@@ -75,7 +83,7 @@ def test_a_controller_slides_along_a_wall_and_the_log_has_every_tick(certificate
 
 @pytest.mark.parametrize("rehearsed", [None, 0.25])
 def test_no_command_is_faster_than_the_certificate_covers(rehearsed, make_certificate):
-    certificate = make_certificate(joints=(0, 1), speed=(0.5, 0.2))
+    certificate = make_certificate(joints=(0, 1), speed=(0.5, 0.2), lag=0.049)
     if rehearsed:
         counts = {"calibration_trials": 1, "validation": certificate.tube.validation}
         rehearsal = Rehearsal.model_construct(speed=rehearsed, **counts)
@@ -114,7 +122,14 @@ def test_what_is_not_covered_is_refused_before_any_command(data, robot, cause, m
     lag = Lag()
     vars(lag).update(robot)
     with pytest.raises(mf.InputError, match=cause):
-        mf.run_guarded(lag, forward, make_certificate(**{"joints": (0, 1)} | data), [WALL], 1, joints=[0, 1])
+        mf.run_guarded(
+            lag,
+            forward,
+            make_certificate(**{"joints": (0, 1), "lag": 0.049} | data),
+            [WALL],
+            1,
+            joints=[0, 1],
+        )
     assert not lag.sent
 
 
@@ -144,19 +159,26 @@ def test_a_bad_answer_is_never_sent(misbehave, cause, certificate):
 
 
 def test_a_moving_obstacle_is_dodged_and_one_too_fast_stops_the_run(certificate):
-    def wall(speed):
-        return lambda t: [mf.sphere([0.5 - speed * t, 0.0], 0.2, [-speed, 0.0])]
+    def wall(speed, wait=0.0):
+        return lambda t: [mf.sphere([0.5 - speed * max(t - wait, 0), 0.0], 0.2, [-speed * (t >= wait), 0.0])]
 
     robot = Lag()
     assert mf.run_guarded(robot, lambda t, q: [0, 0], certificate, wall(0.1), 5)["min_h"] > 0
     assert robot.state.q[0] < -0.2
-    with pytest.warns(match="coming closer"), pytest.raises(mf.RobotFault, match="an obstacle is too fast"):
-        mf.run_guarded(Lag(), lambda t, q: [0, 0], certificate, wall(0.8), 5)
+    with pytest.raises(mf.RobotFault, match="an obstacle is too fast"):
+        mf.run_guarded(Lag(), lambda t, q: [0, 0], certificate, wall(0.8, wait=0.5), 5)
 
 
-def test_a_crossing_stops_the_run(certificate):
+def test_the_fall_back_warns_of_an_obstacle_that_is_already_coming(fall_back):
+    with pytest.warns(match="coming closer"):
+        mf.run_guarded(Lag(), lambda t, q: [0, 0], fall_back, [mf.sphere([0.5, 0.0], 0.2, [-0.8, 0.0])], 0.1)
+
+
+def test_the_fall_back_keeps_its_margin_and_a_crossing_stops_it(fall_back):
+    result = mf.run_guarded(Lag(), forward, fall_back, [WALL], 4)
+    assert not result["guard"] and result["min_h"] == pytest.approx(fall_back.margin, abs=0.01)
     with pytest.raises(mf.RobotFault, match="crossed a boundary"):
-        mf.run_guarded(Lag(), forward, certificate.model_copy(update={"alpha": 40, "margin": 0}), [WALL], 3)
+        mf.run_guarded(Lag(), forward, fall_back.model_copy(update={"alpha": 40, "margin": 0}), [WALL], 3)
 
 
 def test_a_loop_that_is_always_late_stops(certificate):
@@ -175,7 +197,7 @@ def test_nothing_compiles_or_prints_once_the_robot_moves(certificate, caplog, ca
         return policy(t, q)
 
     with jax.log_compiles():
-        mf.run_guarded(robot, controller, certificate, lambda t: [mf.sphere([1.0, t], 0.1)], 1)
+        mf.run_guarded(robot, controller, certificate, lambda t: [mf.sphere([1.0, t], 0.1, [0.0, 1.0])], 1)
     assert len(caplog.records) == before[0][0] > 0 and capfd.readouterr() == ("", "")
 
 

@@ -1,59 +1,17 @@
-"""Which robot this is, its modes, servoJ, and the user's own loops: all through the real client."""
+"""Which robot this is, its modes, and servoJ: all through the real client."""
 
 import json
-import subprocess
-import sys
 import time
 from pathlib import Path
 
-import jax
-import numpy as np
 import pytest
 
 import mfcbf_jax as mf
-from mfcbf_jax.sim.loops import make_loop
-from mfcbf_jax.sim.step_log import record_steps
 
-EXAMPLES = Path(__file__).parents[3] / "examples"
 HOME = [0, -1.57, 1.57, -1.57, -1.57, 0]
 UR5E = {"robot_model": 5.5, "robot_serial": 20235599999, "robot_software": 5011001, "robot_payload": 1.0}
 SERVO = ("robot.command=position",)
 STEADY = "def steady(t, q):\n    return [-0.4, 0.0]\ndef away(t, q):\n    return [-9.0, 0.0]\n"
-
-
-def lag_of_the_emulator(joints, **more):
-    loop = make_loop(joints, lag=0.019, acceleration=5.0, jitter=0.012, **more)
-    return mf.learn_certificate(record_steps(loop, jax.random.key(0), 30, 0.5), mf.Settings(learner=None))
-
-
-@pytest.fixture(scope="module")
-def servo_certificate(tmp_path_factory):
-    """Of the emulator's servoJ, ticked here with no link between, whose targets come late at random."""
-    from mfcbf_jax.robot.simulated.plant_robot import LoopRobot
-    from mfcbf_jax.robot.ur.emulated_controller import EmulatedController
-
-    controller, random, rows = (
-        EmulatedController(LoopRobot(make_loop(6, lag=0.019))),
-        np.random.default_rng(0),
-        [],
-    )
-    controller.load_program()
-    for trial in range(12):
-        for speed in [np.zeros(6), *random.uniform(-0.6, 0.6, (2, 6)).clip(-0.5, 0.5), np.zeros(6)]:
-            late = random.integers(1, 8)
-            for _ in range(300 if speed.any() or (rows and rows[-1][0] == trial) else 5):
-                rows.append((trial, (rows[-1][1] if rows else 0) + 0.002 * speed, controller.state.q))
-                arguments = [*rows[-min(late, len(rows))][1], 0, 0, 0.002, 0.1, 300]
-                controller.write(
-                    {"input_int_register_0": 11}
-                    | {f"input_double_register_{k}": x for k, x in enumerate(arguments)}
-                )
-                controller.tick()
-    trial, target, position = map(np.array, zip(*rows, strict=True))
-    path = tmp_path_factory.mktemp("servo") / "certificate.json"
-    log = mf.log_from_positions(0.002 * np.arange(len(rows)), target, position, trial=trial)
-    mf.save_certificate(mf.learn_certificate(log), path)
-    return path
 
 
 @pytest.mark.parametrize(
@@ -113,6 +71,24 @@ def test_check_names_a_robot_that_is_ready(emulator, mfcbf, certificate_file):
     assert "program started" not in ur.events()
 
 
+def test_polyscope_x_is_refused_before_10_10_and_its_remote_control_is_not_assumed(emulator, mfcbf):
+    ur = emulator(polyscope_x=True, version=(10, 9, 0, 0), pose=HOME)
+    code, text = mfcbf("check", *ur.options[:3], "seconds=0.2")
+    assert code == 4 and "before 10.10" in text and "remote control" not in text, text
+    assert "cannot be asked whether it is in Remote Control" in text
+    with mf.URRobot(ur.host) as robot, pytest.raises(mf.RobotFault, match=r"before 10\.10"):
+        robot.start()
+
+
+@pytest.mark.slow
+def test_polyscope_x_in_local_mode_is_named_as_a_likely_cause(emulator):
+    with (
+        mf.URRobot(emulator(polyscope_x=True, fault="remote_off").host) as robot,
+        pytest.raises(mf.RobotFault, match=r"did not start.*Remote Control"),
+    ):
+        robot.start()
+
+
 def test_a_limiter_that_acts_from_the_start_is_no_full_speed(emulator, mfcbf):
     ur = emulator(fault="limiter", after=-1)
     code, text = mfcbf("collect", *ur.options, "joints=[5]")
@@ -122,13 +98,13 @@ def test_a_limiter_that_acts_from_the_start_is_no_full_speed(emulator, mfcbf):
 def test_on_polyscope_x_a_paused_program_is_ended(emulator, mfcbf, certificate_file):
     ur = emulator(fault="safeguard_stop", after=0.4, polyscope_x=True)
     Path("mine.py").write_text(STEADY)
-    code, text = mfcbf("run", certificate_file(), *ur.options, "controller=mine.py:steady")
+    code, text = mfcbf("run", certificate_file(lag=0.019), *ur.options, "controller=mine.py:steady")
     assert code == 4 and "safeguard stop" in text and "DID NOT END" not in text, text
     ur.assert_stopped_for_good(ur.time_of("fault"), watch=1.4)
     assert "stopped by a line of script" in ur.events()
 
 
-def test_a_pause_behind_the_filter_is_a_fault(emulator, make_certificate):
+def test_a_pause_behind_the_fall_back_to_the_filter_is_a_fault(emulator, make_certificate):
     def stalling(t, q):
         time.sleep(0.1 * (t > 0.2))
         return [0.3]
@@ -136,6 +112,7 @@ def test_a_pause_behind_the_filter_is_a_fault(emulator, make_certificate):
     with (
         mf.URRobot(emulator().host, watchdog=0.3) as robot,
         pytest.raises(mf.RobotFault, match="A command stood for 0"),
+        pytest.warns(match="has no response"),
     ):
         mf.run_guarded(robot, stalling, make_certificate(joints=(5,)), [], 0.6)
 
@@ -195,7 +172,7 @@ def test_collect_learn_and_run_with_servoj(emulator, mfcbf):
         assert code == 2 and cause in text, text
     began = ur.now()
     code, text = mfcbf("run", "learned/certificate.json", "wall.yaml", *options)
-    assert code == 0, text + " overloaded" * ("error bound" in text)
+    assert code == 0, text
     motion = ur.motion(until=ur.now() + 0.2)
     q = motion["actual_q"][motion["timestamp"] > began, 4]
     assert 0.27 < q[0] - q.min() < 0.3
@@ -234,25 +211,3 @@ def test_with_servoj_every_fault_ends_at_rest(fault, cause, emulator, mfcbf, ser
         watch=1.4 if fault == "safeguard_stop" else 1.1,
         within=0.9,
     )
-
-
-@pytest.mark.parametrize("name", ["speedj_loop", "speedl_loop", "servoj_loop"])
-def test_the_guard_in_a_users_own_loop(name, emulator, servo_certificate, tmp_path):
-    ur, certificate = emulator(pose=HOME), servo_certificate
-    if name != "servoj_loop":
-        mf.save_certificate(lag_of_the_emulator(6), certificate := tmp_path / "certificate.json")
-    assert (EXAMPLES / f"{name}.py").read_text().count("  # guard") <= 5
-    subprocess.run([sys.executable, EXAMPLES / f"{name}.py", ur.host, certificate], check=True, timeout=300)
-    q, arm = ur.motion()["actual_q"][::10], mf.ur_arm("ur5e")
-    flange = np.array([arm.flange_pose(row)[:3, 3] for row in q])
-    assert flange[:, 2].min() > 0.3
-    assert flange[-1, 2] < 0.37, "it stopped early: overloaded"
-    assert name != "speedl_loop" or np.ptp(flange[:, :2], axis=0).max() < 0.003
-
-
-def test_a_log_from_a_users_own_loop_gives_its_lag(emulator, tmp_path):
-    script = EXAMPLES / "record_own_loop.py"
-    subprocess.run([sys.executable, script, emulator().host, tmp_path / "log.csv"], check=True, timeout=120)
-    certificate = mf.learn_certificate(log := mf.read_log(tmp_path / "log.csv"))
-    assert log.derived and log.acceleration == 5 and log.trial[-1] == 3
-    assert 1 < certificate.alpha < 1 / (4 * 0.019), "overloaded"

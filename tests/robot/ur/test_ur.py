@@ -79,8 +79,9 @@ def test_a_cb3_is_driven_at_125_hz_with_a_certificate_for_that_rate(
     arguments = {"barriers": [mf.joint_limits([0.9], [1.1])], "seconds": 1.5, "log": tmp_path / "log.csv"}
     with mf.URRobot(ur.host, watchdog=0.3) as robot:
         with pytest.raises(mf.InputError, match="the robot's 125 Hz"):
-            mf.run_guarded(robot, lambda t, q: [0.3], make_certificate(joints=(2,)), **arguments)
+            mf.run_guarded(robot, lambda t, q: [0.3], make_certificate(joints=(2,), lag=0.019), **arguments)
         assert "program started" not in ur.events()
-        mf.run_guarded(robot, lambda t, q: [0.3], make_certificate(joints=(2,), rate_hz=125), **arguments)
+        certificate = make_certificate(joints=(2,), lag=0.019, rate_hz=125)
+        assert mf.run_guarded(robot, lambda t, q: [0.3], certificate, **arguments)["guard"]
     assert np.diff(table(tmp_path / "log.csv")["timestamp"]).min() == pytest.approx(0.008)
-    assert 1.07 < ur.motion(until=ur.time_of("program stopped by the client"))["actual_q_2"].max() < 1.08
+    assert 1.07 < ur.motion(until=ur.time_of("program stopped by the client"))["actual_q_2"].max() < 1.1

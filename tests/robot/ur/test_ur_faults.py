@@ -55,7 +55,7 @@ def within_ten_seconds(mfcbf, words):
 @pytest.fixture
 def run_words(certificate_file, tmp_path):
     (tmp_path / "mine.py").write_text(CONTROLLERS)
-    certificate = certificate_file()
+    certificate = certificate_file(lag=0.019)
     return lambda ur, name: (
         "run",
         certificate,
@@ -74,14 +74,14 @@ def run_words(certificate_file, tmp_path):
         ("control_flap", "link to the robot dropped"),
         ("silence", "readings froze"),
         ("freeze", "readings froze"),
-        ("stuck_encoders", "readings froze"),
+        ("stuck_encoders", "left the certified error bound"),
         ("protective_stop", "protective stop"),
         ("safeguard_stop", "safeguard stop"),
         ("emergency_stop", "emergency stop"),
         ("slider", "slider moved from 100% to 50%"),
         ("limiter", "scales the speed to 50%"),
         ("reduced_mode", "reduced mode"),
-        ("degrade", "left the certified tube"),
+        ("degrade", "left the certified error bound"),
     ],
 )
 def test_a_fault_of_the_robot_stops_the_run(fault, cause, emulator, mfcbf, run_words, table, tmp_path):
@@ -95,7 +95,19 @@ def test_a_fault_of_the_robot_stops_the_run(fault, cause, emulator, mfcbf, run_w
     log = table(tmp_path / "run" / "log.csv")
     assert log["timestamp"][0] < struck - 0.3 and log["timestamp"][-1] > struck - 0.3
     result = json.loads((tmp_path / "run" / "result.json").read_text())
-    assert cause in result["fault"] and result["ticks"] == len(log["timestamp"])
+    assert result["guard"] and cause in result["fault"] and result["ticks"] == len(log["timestamp"])
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"), [("stuck_encoders", "readings froze"), ("degrade", "left the certified tube")]
+)
+def test_the_fall_back_to_the_filter_notices_what_the_guard_would(
+    fault, cause, emulator, mfcbf, run_words, certificate_file
+):
+    ur = emulator(fault=fault, after=0.4)
+    code, text = mfcbf("run", certificate_file(), *run_words(ur, "steady")[2:])
+    assert code == 4 and cause in text and "has no response" in text, text
+    ur.assert_stopped_for_good(ur.time_of("fault"), watch=0.8)
 
 
 @pytest.mark.parametrize(
