@@ -17,7 +17,9 @@ guard.reset(robot.target)
 policy = log.target[log.trial == 0] + [0, 0.9, 0, 0, 0]  # a stand-in: the recorded actions, but too low
 clearance = []
 for action in policy:
-    target, info = guard(robot.read().q, action)
-    robot.send(target)
+    target, info = guard((state := robot.read()).q, action, time=state.time)
+    robot.send(target)  # a servo comes to rest at the last target that it was sent
     clearance.append(info.h_min)
+    if info.status > mf.Status.FILTERED:
+        sys.exit(f"Stopped: {info.reason}")
 print(f"Simulated: the least h was {min(clearance):.4f}, and the last status {info.status}")

@@ -1,5 +1,6 @@
 """Your own speedJ loop, guarded: python speedj_loop.py HOST CERTIFICATE. The marked lines are the guard's."""
 
+import signal
 import sys
 
 from rtde_control import RTDEControlInterface
@@ -13,11 +14,17 @@ guard = mf.make_guard(mf.load_certificate(sys.argv[2]), cell, hold=0.2)  # guard
 receive, control = RTDEReceiveInterface(sys.argv[1]), RTDEControlInterface(sys.argv[1])
 control.setWatchdog(5)  # Hz: the robot stops itself within the guard's hold
 began = receive.getTimestamp()
-while (now := receive.getTimestamp()) < began + 2:
-    tick = control.initPeriod()
-    velocity = [0, 0.4, 0, 0, 0, 0]  # lean down
-    velocity, info = guard(receive.getActualQ(), velocity, time=now)  # guard
-    control.speedJ(velocity, 5.0, 0.002)
-    control.waitPeriod(tick)
-control.speedStop()
-control.stopScript()
+try:
+    while (now := receive.getTimestamp()) < began + 2:
+        tick = control.initPeriod()
+        velocity = [0, 0.4, 0, 0, 0, 0]  # lean down
+        velocity, info = guard(receive.getActualQ(), velocity, time=now)  # guard
+        sent = receive.isConnected() and control.speedJ(velocity, 5.0, 0.002)
+        if not sent or info.status > mf.Status.FILTERED:  # guard
+            print("Stopped:", info.reason if sent else "the link or the robot's program ended.", flush=True)
+            sys.exit(1)
+        control.waitPeriod(tick)
+finally:
+    signal.alarm(3)  # ends this process, since ur_rtde waits for minutes on a robot that it cannot hear
+    control.speedStop()
+    control.stopScript()

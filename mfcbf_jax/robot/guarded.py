@@ -18,6 +18,7 @@ from mfcbf_jax.cbf.compiled import make_filter
 from mfcbf_jax.cbf.tube_monitor import TubeMonitor
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.errors import InputError, RobotFault
+from mfcbf_jax.guard._explanation import _AGAIN
 from mfcbf_jax.guard.compiled import NO_RESPONSE, FilterAsGuard, make_guard, speed_limit
 from mfcbf_jax.robot.coverage import certified_speed, check_coverage, hold_for, takes_guard
 from mfcbf_jax.robot.drive import Controller, Run, drive
@@ -64,6 +65,8 @@ class GuardedRun:
         hold: float | None = None,
         steer: bool = True,
         guard: bool = True,
+        braking: float | None = None,
+        braking_delay: float | None = None,
     ) -> None:
         self.joints = list(certificate.joints if joints is None else joints)
         self.warnings = check_coverage(certificate, robot, self.joints)
@@ -80,9 +83,13 @@ class GuardedRun:
             self.hold = (hold_for(robot) if hold is None else hold) if self.guarded else None
             if self.guarded:
                 options: dict[str, Any] = {"joints": self.joints, "max_speed": self.max_speed, "steer": steer}
+                for name, given in (("braking", braking), ("braking_delay", braking_delay)):
+                    options[name] = getattr(robot, name, None) if given is None else given
                 self._safe = make_guard(certificate, at_first, hold=self.hold, **options)
-            elif hold is not None or not steer:
-                raise InputError("hold and steer need the guard, and so a certificate with a response")
+            elif not steer or (hold, braking, braking_delay) != (None, None, None):
+                raise InputError(
+                    "braking, hold and steer need the guard, and so a certificate with a response"
+                )
             else:
                 design = (
                     certificate.alpha,
@@ -100,6 +107,7 @@ class GuardedRun:
             TubeMonitor, certificate.tubes, robot.period, slight=_SLIGHT * float(certified.max())
         )
         self._monitor = self._new_monitor()
+        self._explain: Callable[[], str] | None = None  # more on the fault that the guard found
         self._statuses = [0] * len(Status)
         self._min_h = math.inf
         self._slowed, self._error_share = 0, 0.0
@@ -125,7 +133,7 @@ class GuardedRun:
                 "Move the robot clear, or correct the obstacle."
             )
         if info.status in STOPS:
-            raise InputError(f"The start is not safe. {STOPS[info.status]}")
+            raise InputError(f"The start is not safe. {STOPS[info.status]} {info.reason}")
         if info.status == Status.FILTERED and self._filtered:
             self.warnings.append(
                 "An obstacle is near or coming closer: the robot will be moved away from it."
@@ -152,12 +160,15 @@ class GuardedRun:
             self.begin()
             guard = self._guard_target if self._positions else self._guard
             with nullcontext() if log is None else open_log(log, robot, self.joints, more) as rows:
-                return drive(robot, shifted, seconds, joints=self.joints, guard=guard, log=rows, targets=True)
+                run = drive(robot, shifted, seconds, joints=self.joints, guard=guard, log=rows, targets=True)
+        if self._explain is not None:  # Only now, since finding the words may take many ticks.
+            run.fault = RobotFault(f"{run.fault} {self._explain()}")
+        return run
 
     def begin(self) -> None:
         """The robot is at rest, and a run's clock starts at zero."""
         self._safe.reset(*[self._target()] * (self._positions and self.guarded))
-        self._monitor = self._new_monitor()
+        self._monitor, self._explain = self._new_monitor(), None
         self._window_start, self._window_ticks, self._last_tick = 0.0, 0, 0.0
 
     def guard_velocity(self, t: float, state: State, wanted: Joints) -> Joints:
@@ -202,11 +213,12 @@ class GuardedRun:
         barriers = self._barriers_at and call_user_code("The barriers' function", self._barriers_at, t)
         self.q = state.q - self._origin
         try:
-            command, (h, status, share, _) = self._safe(
+            command, info = self._safe(
                 self.q, wanted if target is None else target, barriers, time=state.time
             )
         except ValueError as error:
             raise RobotFault(f"The barriers cannot be used: {error}.") from error
+        h, status, share, _ = info
         if target is not None:
             command = (command - self._target()) / self._robot.period
         self._min_h, self._error_share = min(self._min_h, h), max(self._error_share, share)
@@ -214,10 +226,12 @@ class GuardedRun:
             command, status = wanted, Status.PASSED
         self._statuses[status] += 1
         if self._filtered and h < 0:
+            self._explain = lambda: f"The closest was {info.closest}."
             raise RobotFault(
                 f"The robot crossed a boundary (h = {h:.2g}). Do not rely on this certificate here."
             )
         if status in STOPS:
+            self._explain = lambda: info.reason.removesuffix(f" {_AGAIN}")  # a run is not reset
             raise RobotFault(STOPS[status])
         command, monitor = self._within_speed(command), self._monitor  # the filter rounds
         if not monitor.update(state.time, command.tolist(), state.velocity.tolist()) and not self.guarded:
@@ -271,6 +285,8 @@ def run_guarded(
     log: str | Path | None = None,
     hold: float | None = None,
     steer: bool = True,
+    braking: float | None = None,
+    braking_delay: float | None = None,
 ) -> dict[str, Any]:
     """Send `controller(t, q)` through the guard for `seconds`, and return the least h and the timing.
 
@@ -278,15 +294,20 @@ def run_guarded(
     The controller and the barriers work in `joints`, by default the certificate's; the others are held
     still. `barriers` may be a function of t. Commands are slowed to `max_speed`, by default the certified
     speeds. `log` names a new CSV file. `hold` is the longest pause that is tolerated, by default the robot's
-    watchdog time; `steer` is as for `make_guard`. A certificate of the paper's design, or with no response,
-    runs behind the filter.
+    watchdog time. `steer`, `braking` and `braking_delay` are as for `make_guard`; the last two default to the
+    robot's own, if it has them. A certificate of the paper's design, or with no response, runs behind the
+    filter.
 
     Raises `InputError`, before any motion, if the certificate does not cover the robot or the start is
     not safe. Raises `RobotFault`, after stopping the robot, if the run ends early or is interrupted.
     """
-    guarded = GuardedRun(
-        robot, certificate, barriers, joints=joints, max_speed=max_speed, hold=hold, steer=steer
-    )
+    options: dict[str, Any] = {
+        "hold": hold,
+        "steer": steer,
+        "braking": braking,
+        "braking_delay": braking_delay,
+    }
+    guarded = GuardedRun(robot, certificate, barriers, joints=joints, max_speed=max_speed, **options)
     for warning in guarded.warnings:
         warnings.warn(warning, stacklevel=2)
     run = guarded.run(controller, seconds, log)

@@ -24,7 +24,8 @@ class Robot(Protocol):
 
     It may also have `unit`, `max_speed` and `position_limit` (either way from zero), which are then checked.
     With `command = "position"` it is sent target positions, and its `target` is the one that stands. Its
-    `setup` holds those of `logs.log.SETUP` that it knows.
+    `setup` holds those of `logs.log.SETUP` that it knows. `watchdog`, `braking` and `braking_delay` say how
+    it stops by itself.
     """
 
     joints: int

@@ -181,6 +181,30 @@ def test_the_fall_back_keeps_its_margin_and_a_crossing_stops_it(fall_back):
         mf.run_guarded(Lag(), forward, fall_back.model_copy(update={"alpha": 40, "margin": 0}), [WALL], 3)
 
 
+def test_the_robots_own_stop_is_the_default_and_can_be_overridden(certificate):
+    def ticks_at_full_speed(own, **given):
+        vars(robot := Lag()).update(own)
+        mf.run_guarded(robot, lambda t, q: [0.4, 0], certificate, [WALL], 1, hold=0.05, **given)
+        return sum(command[0] > 0.39 for command in robot.sent)
+
+    gentle, brisk = {"braking": 1.0, "braking_delay": 0.05}, {"braking": 5.0, "braking_delay": 0.0}
+    # From 0.4 rad/s the gentle stop is 0.084 rad longer, which is 105 ticks at that speed.
+    assert ticks_at_full_speed(gentle) == ticks_at_full_speed({}, **gentle)
+    assert ticks_at_full_speed(gentle, **brisk) >= ticks_at_full_speed(gentle) + 100
+
+
+def test_a_fault_names_the_joint(certificate):
+    robot = Lag()
+
+    def pushed(t, q):
+        robot.state = robot.state._replace(q=robot.state.q + np.array([0, 0.05 * (t > 0.1)]))
+        return [0, 0]
+
+    with pytest.raises(mf.RobotFault, match=r"left the certified error bound.*[Jj]oint 1"):
+        mf.run_guarded(robot, pushed, certificate, [WALL], 1)
+    assert robot.stops == 1
+
+
 def test_a_loop_that_is_always_late_stops(certificate):
     assert mf.run_guarded(Lag(ticks_per_command=3), forward, certificate, [WALL], 3)["fault"] is None
     with pytest.raises(mf.RobotFault, match="ran at 25 Hz"):

@@ -50,3 +50,27 @@ def test_an_arm_that_slows_down_is_stopped(emulator, mfcbf, certificate, table):
     code, text = run(mfcbf, ur, certificate)
     assert code == 4 and "left the certified error bound" in text, text
     assert 0 < table(Path("run/log.csv"))["timestamp"][-1] - ur.time_of("fault") < 0.2
+
+
+@pytest.mark.parametrize(("model", "braking"), [("ur5e", 6.28), ("ur10e", 4.19)])
+def test_a_dead_computer_leaves_the_arm_clear_though_it_brakes_gently(
+    model, braking, emulator, make_certificate
+):
+    """Our ramp is 20 rad/s², and nothing more gets through from just after the guard has begun to slow."""
+    steep = make_certificate(joints=(0,), lag=0.019, speed=(1.0,), acceleration=20)
+    response = steep.response.model_copy(update={"acceleration": (20,), "limit": (20,)})
+    steep, ur = (
+        steep.model_copy(update={"response": response}),
+        emulator(fault="silence", after=0.45, model=model),
+    )
+    with mf.URRobot(ur.host, acceleration=20, watchdog=0.3) as robot:
+        assert (robot.braking, robot.braking_delay) == pytest.approx((braking, 0.024), abs=0.01)
+        with pytest.raises(mf.RobotFault, match="readings froze"), pytest.warns(match="which robot"):
+            mf.run_guarded(robot, lambda t, q: [-1.0], steep, mf.half_space([1.0], 0.1), 3)
+    ur.assert_stopped_for_good(struck := ur.time_of("fault"), within=0.8)
+    motion = ur.motion()
+    assert (
+        "stopped by the watchdog" in ur.events()
+        and motion["actual_qd_0"][motion["timestamp"] <= struck][-1] < -0.8
+    )
+    assert 0 < motion["actual_q_0"].min() - 0.1 < 0.1
