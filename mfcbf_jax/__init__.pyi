@@ -14,6 +14,7 @@ from .barriers.joint_space import custom_barrier as custom_barrier
 from .barriers.joint_space import half_space as half_space
 from .barriers.joint_space import joint_limits as joint_limits
 from .barriers.joint_space import sphere as sphere
+from .cbf._qp import project as project
 from .cbf.command import Status as Status
 from .cbf.command import filter_command as filter_command
 from .cbf.compiled import make_filter as make_filter

@@ -21,6 +21,7 @@ from mfcbf_jax.barriers.joint_space import (
     Sphere,
     as_tuple,
 )
+from mfcbf_jax.cbf._class_k import check_alpha, entries_of, is_one_number
 from mfcbf_jax.cbf.command import FilterInfo, Status, check_room, solve_command
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.runtime.arrays import Numbers, as_floats, fit, refuse
@@ -46,9 +47,11 @@ class SafetyFilter:
         # Code for conflicts slows every call by a fifth, even when it does not run. Where compiling twice is
         # quick, a kernel without it goes first.
         self._twice = all(isinstance(barrier, Sphere | HalfSpace | JointLimits) for barrier in barriers)
+        self._functions = any(map(callable, jax.tree.leaves(settings)))
         self._lock = threading.Lock()
         self._replaced: bool = True  # the packed barriers are not the filter's own
         self._shape: tuple[int, ...] | None = None
+        self._command_shape: tuple[int, ...] | None = None
         if joints is not None:
             self._compile(joints)
 
@@ -58,7 +61,7 @@ class SafetyFilter:
         """Filter one command. `barriers` of the same kinds and sizes replace the first for this call."""
         if type(q) is not np.ndarray or type(u_desired) is not np.ndarray:
             q, u_desired = _as_arrays(q, u_desired)
-        if q.shape != self._shape or u_desired.shape != self._shape:
+        if q.shape != self._shape or u_desired.shape != self._command_shape:
             self._meet_new_shape(q.shape, u_desired.shape)
         leaves = None if barriers is None else leaves_like(barriers, self._structure, self._shapes)
         with self._lock:
@@ -74,24 +77,39 @@ class SafetyFilter:
         return np.array(result[:-2], np.float64), _info((result[-2], _STATUSES[result[-1]]))
 
     def _meet_new_shape(self, q: tuple[int, ...], u_desired: tuple[int, ...]) -> None:
-        if self._shape is not None or q != u_desired or len(q) != 1 or q == (0,):
-            expected = self._shape or "(joints,)"
-            raise InputError(f"q and u_desired must have shape {expected}, not {q} and {u_desired}")
-        self._compile(q[0])
+        if self._shape is None and len(q) == 1 and q != (0,) and u_desired == (self._inputs(q[0]),):
+            return self._compile(q[0])
+        expected = f"{self._shape or '(joints,)'}"
+        if "input_matrix" in self._settings:
+            expected += f" and {self._command_shape or '(inputs,)'}"
+        raise InputError(f"q and u_desired must have shape {expected}, not {q} and {u_desired}")
+
+    def _inputs(self, joints: int) -> int:
+        if (matrix := self._settings.get("input_matrix")) is None:
+            return joints
+        with named_tracing_faults():
+            shape = np.shape(matrix(jnp.zeros(joints)) if callable(matrix) else matrix)
+        if len(shape) != 2:
+            raise InputError(f"input_matrix must have shape (joints, inputs), not {shape}")
+        return shape[1]
 
     def _compile(self, joints: int) -> None:
+        inputs = self._inputs(joints)
+
         # Each array that crosses into JAX costs microseconds, so all travel as one.
         def run(compromise: bool, packed: Array) -> Array:
-            q, u_desired, numbers = jnp.split(packed, [joints, 2 * joints])
+            q, u_desired, numbers = jnp.split(packed, [joints, joints + inputs])
             barriers = self._unpack(numbers)
             u, info = solve_command(barriers, q, u_desired, **self._settings, compromise=compromise)
             return jnp.concatenate([u, jnp.stack([info.h_min, info.status.astype(u.dtype)])])
 
-        packed = aligned_zeros(2 * joints + len(self._numbers))
-        read = Struct(f"{joints + 2}d").unpack
+        packed = aligned_zeros(joints + inputs + len(self._numbers))
+        read = Struct(f"{inputs + 2}d").unpack
         with named_tracing_faults():
             kernels = [
-                compile_for_latency(partial(run, compromise), packed, not self._custom, read=read)
+                compile_for_latency(
+                    partial(run, compromise), packed, not (self._custom or self._functions), read=read
+                )
                 for compromise in ((False, True) if self._twice else (True,))
             ]
         for barrier in self._custom:
@@ -99,10 +117,11 @@ class SafetyFilter:
         for kernel in kernels:
             kernel()
         with self._lock:
-            self._q, self._u_desired, self._barrier_numbers = np.split(packed, [joints, 2 * joints])
-            self._kernels, self._replaced, self._shape = kernels, True, (joints,)
+            self._q, self._u_desired, self._barrier_numbers = np.split(packed, [joints, joints + inputs])
+            self._kernels, self._replaced = kernels, True
+            self._shape, self._command_shape = (joints,), (inputs,)
         for _ in range(3):
-            self(np.zeros(joints), np.zeros(joints))
+            self(np.zeros(joints), np.zeros(inputs))
 
 
 def _as_arrays(q: Numbers, u_desired: Numbers) -> tuple[np.ndarray, np.ndarray]:
@@ -136,47 +155,73 @@ def named_tracing_faults() -> Iterator[None]:
 
 def make_filter(
     barriers: Barriers,
-    alpha: float,
+    alpha: Any,
     margin: float = 0.0,
     max_speed: Numbers | None = None,
     joint_alpha: Numbers | None = None,
     *,
     period: float | None = None,
     joints: int | None = None,
+    epsilon: float | None = None,
+    weight: Any = None,
+    input_matrix: Any = None,
 ) -> SafetyFilter:
     """Compile `filter_command` for these barriers, in double precision whatever JAX's setting.
 
-    Give `period`, the loop's tick in seconds, to have an α that is too high for it refused. Give `joints`
-    if no barrier or limit shows their number; otherwise such a filter compiles at its first call.
+    The arguments are `filter_command`'s, and two more.
+
+    Args:
+        period: The loop's tick in seconds, to have a gain that is too high for it refused.
+        joints: Their number, if no barrier or limit shows it. Such a filter otherwise compiles at its first
+            call.
     """
     listed = as_tuple(barriers)
-    settings = {"alpha": fit(alpha, (), "alpha"), "margin": fit(margin, (), "margin")}
-    refuse(
-        ~(np.isfinite(settings["alpha"]) & (settings["alpha"] > 0)), f"alpha must be positive, not {alpha}"
-    )
-    refuse(
-        ~(np.isfinite(settings["margin"]) & (settings["margin"] >= 0)),
-        f"margin must be zero or positive, not {margin}",
-    )
+    settings = checked_settings(alpha, margin, max_speed, joint_alpha, epsilon, weight, input_matrix)
     check_room(listed, settings["margin"])
-    if max_speed is not None:
-        settings["max_speed"] = speeds = as_floats(max_speed, "max_speed")
-        refuse(~(speeds >= 0), f"max_speed must be zero or positive, not {max_speed}")
-    if joint_alpha is not None:
-        settings["joint_alpha"] = rates = as_floats(joint_alpha, "joint_alpha")
-        refuse(~(np.isfinite(rates) & (rates > 0)), f"joint_alpha must be positive, not {joint_alpha}")
     if period is not None:
-        check_period(float(alpha), period, settings.get("joint_alpha"))
+        gains = [float(fit(entry, (), "alpha")) for entry in entries_of(alpha) if not callable(entry)]
+        check_period(max(gains, default=0.0), period, settings.get("joint_alpha"))
     if joints is not None and not (isinstance(joints, int | np.integer) and joints > 0):
         raise InputError(f"joints must be the number of joints, not {joints!r}")
 
     counts = {joints, *(barrier.joints for barrier in listed)}
-    counts |= {len(setting) for setting in settings.values() if setting.ndim}
+    per_joint = ("joint_alpha", "max_speed" if input_matrix is None else "input_matrix")
+    counts |= {len(settings[name]) for name in per_joint if getattr(settings.get(name), "ndim", 0)}
     known = sorted(count for count in counts if count is not None)
     if len(known) > 1:
         hint = "; obstacles in metres go inside arm_clearance" if 3 in known else ""
         raise InputError(f"the barriers and limits disagree on the number of joints: {known}{hint}")
     return SafetyFilter(listed, settings, known[0] if known else None)
+
+
+def checked_settings(
+    alpha: Any,
+    margin: Numbers,
+    max_speed: Numbers | None,
+    joint_alpha: Numbers | None,
+    epsilon: Numbers | None,
+    weight: Any,
+    input_matrix: Any,
+) -> dict[str, Any]:
+    """Those of `filter_command`'s settings that are given, with their numbers copied and checked."""
+
+    def copied(value: Any, name: str) -> Any:
+        return value if callable(value) else as_floats(value, name)
+
+    check_alpha(alpha)
+    gains = [copied(entry, "alpha") for entry in entries_of(alpha)]
+    settings = {"alpha": gains[0] if callable(alpha) or is_one_number(alpha) else gains}
+    for name, value in {"margin": margin, **({} if epsilon is None else {"epsilon": epsilon})}.items():
+        settings[name] = number = fit(value, (), name)
+        refuse(~((number >= 0) & (number < np.inf)), f"{name} must be zero or positive, not {value}")
+    if max_speed is not None:
+        settings["max_speed"] = speeds = as_floats(max_speed, "max_speed")
+        refuse(~(speeds >= 0), f"max_speed must be zero or positive, not {max_speed}")
+    if joint_alpha is not None:
+        settings["joint_alpha"] = rates = as_floats(joint_alpha, "joint_alpha")
+        refuse(~((rates > 0) & (rates < np.inf)), f"joint_alpha must be positive, not {joint_alpha}")
+    matrices = {"weight": weight, "input_matrix": input_matrix}
+    return settings | {name: copied(value, name) for name, value in matrices.items() if value is not None}
 
 
 def check_period(alpha: float, period: float, joint_alpha: Numbers | None = None) -> None:

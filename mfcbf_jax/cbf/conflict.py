@@ -19,6 +19,12 @@ def least_violation(
     """A minimiser of Σ weight · max(0, bound − normal·u)², by Newton's method with exact line searches.
 
     Squares, unlike the largest violation, leave the rows that take no part in the conflict unbroken.
+
+    Args:
+        normals: One column for each row, of length one or zero.
+        bounds: One for each.
+        weights: One for each.
+        wanted: Where it is false, the loops do not run.
     """
     joints = len(normals)
     bounds = jnp.maximum(bounds, -1e30)  # An infinite speed limit must not meet a weight of zero.

@@ -32,7 +32,13 @@ class _ActiveSet(NamedTuple):
 def project_onto_half_space(
     target: Float[Array, " joints"], normal: Float[Array, " joints"], bound: Float[Array, ""]
 ) -> Float[Array, " joints"]:
-    """u = target + max(0, bound − normal·target) normal, for a unit normal."""
+    """The paper's closed form for one barrier: u = target + max(0, bound − normal·target) normal.
+
+    Args:
+        target: The desired command.
+        normal: ∇h/‖∇h‖.
+        bound: −α(h − ε/α)/‖∇h‖.
+    """
     short = bound - total(normal * target)
     return target + jnp.where(short <= 0, 0, short) * normal
 
@@ -44,9 +50,17 @@ def project(
     wanted: Bool[Array, ""] | bool = True,
     max_steps: int | None = None,
 ) -> tuple[Float[Array, " joints"], Bool[Array, ""]]:
-    """Return the projection, and whether it was found. Normals have length one or zero.
+    """Minimise ‖u − target‖ subject to normal·u ≥ bound. `mf.project` takes any rows, and has derivatives.
 
-    Where `wanted` is false the loop does not run, which unlike `cond` also saves the work under `vmap`.
+    Args:
+        target: The desired command.
+        normals: One column for each row of the program, of length one or zero.
+        bounds: One for each.
+        wanted: Where it is false the loop does not run, which unlike `cond` also saves the work under `vmap`.
+        max_steps: By default 30 for each joint, and 20.
+
+    Returns:
+        The projection, and whether it was found.
     """
     joints, rows = normals.shape
     if rows == 0:
@@ -120,7 +134,9 @@ def project(
 def projection_tangent(problem: tuple[Array, ...], change: tuple[Array, ...], u: Array) -> Array:
     """How the projection `u` answers a `change` in `problem`, which is (target, normals, bounds).
 
-    With the active rows N, u = target + Nμ and Nᵀu = bounds. This differentiates those two equations.
+    With the active rows N, u = target + Nμ and Nᵀu = bounds. This differentiates those two equations:
+
+        du = f + N⁺ᵀ(dbounds − dNᵀu − Nᵀf),  where  f = dtarget + dN·μ  and  μ = N⁺(u − target).
     """
     (target, normals, bounds), (moved, turned, raised) = problem, change
     epsilon = float(jnp.finfo(u.dtype).eps)

@@ -9,9 +9,15 @@ from mfcbf_jax.runtime.reductions import largest
 
 
 def ramp_towards(now: Numbers, target: Numbers, reach: Numbers, leading_joint: Numbers = True) -> Any:
-    """Move no joint by more than `reach`: along a straight line, as speedJ does, or each joint alone.
+    """A rate limiter: now + (target − now)·min(1, reach/‖target − now‖∞).
 
     NumPy gives NumPy, and then `target` itself once it is within reach.
+
+    Args:
+        now: The ramped command so far.
+        target: The command that it heads for.
+        reach: The most that any joint may change: the acceleration times the period.
+        leading_joint: Move along a straight line, as speedJ does. Without it, each joint is limited alone.
     """
     gap = target - now
     xp = namespace(gap, reach, leading_joint)

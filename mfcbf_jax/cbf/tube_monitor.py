@@ -18,8 +18,10 @@ GRACE = 0.05
 """Seconds that the error may spend outside a tube, which lets a noisy sample or a late packet pass."""
 
 # Time inside earns the grace back this slowly, so that an oscillation cannot hide in its zero crossings.
-_RECOVERY = 0.1
-_PLAY = 0.03  # of the fastest command so far: changes within it may be jitter
+RECOVERY = 0.1
+PLAY = 0.03  # of the fastest command so far: changes within it may be jitter
+# Friction holds a slow joint for a moment whenever it turns round, which recorded steps hardly show.
+SLIGHT = 0.03  # of the certified speed
 
 
 class TubeLike(Protocol):
@@ -64,7 +66,7 @@ class TubeMonitor:
         self._time = time
         room = math.inf
         self._fastest = max(self._fastest, *map(abs, command))
-        play = _PLAY * self._fastest * math.sqrt(len(command))
+        play = PLAY * self._fastest * math.sqrt(len(command))
         if first or not math.dist(command, self._steady) <= play:
             self._steady = command
         for tube, calm in self._tubes:
@@ -79,7 +81,7 @@ class TubeMonitor:
         # One sample after a long gap says little about the gap.
         counted = min(dt, max(self._period, self._grace / 4))
         if room >= 0:
-            self.outside = max(0.0, self.outside - _RECOVERY * counted)
+            self.outside = max(0.0, self.outside - RECOVERY * counted)
         else:
             self.outside += counted * (-room / self._slight if -room < self._slight else 1)
         self.most_outside = max(self.most_outside, self.outside)
@@ -101,7 +103,7 @@ class _TubeState:
         """The error and its bound at this tick."""
         late = max(dt - period, 0.0)
         self.budget *= math.exp(-self.rate * (dt - late))
-        doubt = 0.0
+        uncertainty = 0.0
         if self.acceleration is None:
             self._follow(command)
         else:
@@ -109,11 +111,11 @@ class _TubeState:
                 self.behind = min(self.behind + late, grace)
                 self._follow_ramp(self.command, self.acceleration * late)
             self._follow_ramp(command, self.acceleration * period)
-            doubt = self.acceleration * self.behind * math.sqrt(len(command))
+            uncertainty = self.acceleration * self.behind * math.sqrt(len(command))
             if self.followed is command:  # our ramp has ended, so the robot's catches up
-                self.budget, self.behind, doubt = self.budget + doubt, 0.0, 0.0
+                self.budget, self.behind, uncertainty = self.budget + uncertainty, 0.0, 0.0
         self.command = command
-        return math.dist(velocity, self.followed), self.gain * self.budget + self.floor + doubt
+        return math.dist(velocity, self.followed), self.gain * self.budget + self.floor + uncertainty
 
     def _follow(self, followed: Sequence[float]) -> None:
         self.budget += math.dist(followed, self.followed)

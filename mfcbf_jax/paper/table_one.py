@@ -42,12 +42,12 @@ def table_ticks(duration: float, loop: VelocityLoop, cells: Sequence[Cell]) -> i
 def run_cells(
     scenario: Scenario, loop: VelocityLoop, cells: Sequence[Cell], key: PRNGKeyArray, ticks: int
 ) -> Rollout:
-    """One vmapped rollout with a run for each cell, under the paper's margin ε/α."""
+    """One vmapped rollout with a run for each cell, under the paper's condition ∇h·u ≥ −α(h − ε/α)."""
     alpha, epsilon = jnp.array([[cell.alpha, cell.epsilon] for cell in cells]).T
     plant = as_plant(loop)
 
-    def run(alpha: Array, margin: Array) -> Rollout:
-        shield = filter_shield(alpha, margin, scenario.max_speed)
+    def run(alpha: Array, epsilon: Array) -> Rollout:
+        shield = filter_shield(alpha, max_speed=scenario.max_speed, epsilon=epsilon)
         return in_velocities(simulate_scenario(scenario, plant, shield, key, ticks), plant, shield)
 
-    return jax.jit(jax.vmap(run))(alpha, epsilon / alpha)
+    return jax.jit(jax.vmap(run))(alpha, epsilon)

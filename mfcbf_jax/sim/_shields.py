@@ -3,19 +3,23 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
 from mfcbf_jax import guard
 from mfcbf_jax.barriers.joint_space import Barriers
+from mfcbf_jax.cbf._class_k import is_one_number
 from mfcbf_jax.cbf.command import filter_command
+from mfcbf_jax.cbf.compiled import checked_settings
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.guard.compiled import covered, guard_model
 from mfcbf_jax.guard.model import Model
 from mfcbf_jax.runtime.arrays import Numbers
-from mfcbf_jax.sim._parts import POSITION, VELOCITY, Shield
+from mfcbf_jax.sim._monitored import monitored
+from mfcbf_jax.sim._parts import POSITION, VELOCITY, Shield, as_partial
 
 
 class Gains(NamedTuple):
@@ -31,13 +35,31 @@ AnyShield = Shield | Model | Gains
 
 
 def filter_shield(
-    alpha: Numbers,
+    alpha: Any,
     margin: Numbers = 0.0,
     max_speed: Numbers | None = None,
     joint_alpha: Numbers | None = None,
+    *,
+    epsilon: Numbers | None = None,
+    weight: Any = None,
+    input_matrix: Any = None,
+    monitor: Certificate | None = None,
 ) -> Shield:
-    """The paper's filter. The arguments are those of `filter_command`, and may be traced."""
-    return Shield(no_state, Partial(_filter_step, Gains(alpha, margin, max_speed, joint_alpha)))
+    """The paper's filter. The arguments are those of `filter_command`, and may be traced.
+
+    Args:
+        monitor: A certificate whose tubes are checked at every tick, as on a robot. Once the tracking error
+            has left them, the command is zero and the status is OFF_TRACK.
+    """
+    settings = checked_settings(alpha, margin, max_speed, joint_alpha, epsilon, weight, input_matrix)
+    if is_one_number(alpha) and set(settings) <= set(Gains._fields):
+        step = Partial(_filter_step, Gains(*map(settings.get, Gains._fields)))
+    else:
+        step = Partial(
+            _open_filter_step,
+            jax.tree.map(lambda x: as_partial(x) if callable(x) else x, settings, is_leaf=callable),
+        )
+    return Shield(no_state, step) if monitor is None else monitored(step, monitor)
 
 
 def guard_shield(
@@ -113,6 +135,10 @@ def _pass(state: tuple, q: Array, wanted: Array, barriers: Barriers) -> tuple:
 
 def _filter_step(gains: Gains, state: tuple, q: Array, wanted: Array, barriers: Barriers) -> tuple:
     return state, *filter_command(barriers, q, wanted, *gains)
+
+
+def _open_filter_step(settings: dict, state: tuple, q: Array, wanted: Array, barriers: Barriers) -> tuple:
+    return state, *filter_command(barriers, q, wanted, **settings)
 
 
 def _guard_init(model: Model, barriers: Barriers, target: Numbers | None = None) -> Any:

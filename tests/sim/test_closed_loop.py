@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import mfcbf_jax as mf
+from mfcbf_jax.cbf.tube_monitor import SLIGHT, TubeMonitor
 from mfcbf_jax.robot.simulated.plant_robot import PlantRobot
 
 PERIOD, WALL, KEY = 0.01, mf.half_space([-1.0, 0.0], -1.0), jax.random.key(0)
@@ -39,7 +40,15 @@ def ahead(t, q):
     return jnp.array([1.0, 0.0])
 
 
+def zigzag(t, q):
+    return jnp.sign(jnp.cos(t * np.array([3, 5])))
+
+
 @cache
+def lagging_certificate():
+    return mf.learn_certificate(mf.record_plant(lagging(), START, KEY), mf.Settings(learner=None))
+
+
 def servo():
     plant = mf.servo_plant(2, sag=0.02)
     return plant, mf.learn_certificate(mf.record_plant(plant, START, trials=40), mf.Settings(learner=None))
@@ -88,7 +97,7 @@ def test_a_run_is_mapped_and_differentiated():
 
 
 def test_a_users_plant_is_recorded_certified_and_guarded():
-    certificate = mf.learn_certificate(mf.record_plant(lagging(), START, KEY), mf.Settings(learner=None))
+    certificate = lagging_certificate()
     assert certificate.alpha == pytest.approx(1 / (4 * 0.05), rel=0.2)
     run = mf.simulate(lagging(), ahead, mf.certified_shield(certificate), WALL, START, 3.0)
     assert 0 < run.h.min() < 0.02 and run.info.error_share.max() < 1
@@ -159,3 +168,21 @@ def test_a_plant_that_never_stops_is_not_recorded():
     coasting = mf.Plant(lambda q, key: q, lambda q, u: (q + 1, q + 1, u), 1.0)
     with pytest.raises(mf.InputError, match="does not come to rest"):
         mf.record_plant(coasting, START)
+
+
+@pytest.mark.parametrize(("lag", "stops"), [(0.05, False), (0.3, True)])
+def test_the_filters_monitor_stops_at_the_tick_at_which_a_robots_does(lag, stops):
+    certificate = lagging_certificate()
+    shield = mf.filter_shield(certificate.alpha, certificate.margin, monitor=certificate)
+    run = mf.simulate(lagging(lag), zigzag, shield, WALL, START, 3)
+    free = mf.filter_shield(certificate.alpha, certificate.margin)
+    free = mf.simulate(lagging(lag), zigzag, free, WALL, START, 3)
+    monitor = TubeMonitor(certificate.tubes, PERIOD, slight=SLIGHT * max(certificate.data.speed))
+    tracks = np.array(
+        [
+            monitor.update(*row)
+            for row in zip(*(x.tolist() for x in (free.time, free.command, free.velocity)), strict=True)
+        ]
+    )
+    assert (tracks == (run.status != mf.Status.OFF_TRACK)).all() and tracks.all() != stops
+    assert not run.command[~tracks].any()
