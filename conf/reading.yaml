@@ -20,7 +20,7 @@ join: false           # lay the files side by side and number their columns on
 joints: null          # only these joints, by number or name: [3,5]
 start: null           # leave out what comes before, in seconds from the first row
 end: null             # leave out what comes after
-rate_hz: null         # the rate of evenly sampled rows, in place of a time column
+rate_hz: null         # the rate of evenly sampled rows, in place of a time column or of a data set's nominal rate
 command_offset: null  # seconds to add to the command's clock
 max_gap: null         # a longer pause, in seconds, starts a new stretch; null: from the rate
 glitches: drop        # or keep: single samples that no motion explains; they are named either way

@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from mfcbf_jax.certify.certificate import Certificate, Data, File, Lyapunov
 from mfcbf_jax.certify.checks import diagnose
+from mfcbf_jax.certify.checks._saturation import Unsaturated, slew_limits, without_saturation
 from mfcbf_jax.certify.checks.cautions import cautions
 from mfcbf_jax.certify.checks.steady import within_speed_limits
 from mfcbf_jax.certify.confidence import joint_validation
@@ -77,16 +78,36 @@ def _certify(log: Log, settings: Settings, announce: Callable[[str], object]) ->
     announce("Checking the log")
     if log.doubt:
         raise NoCertificateError(log.doubt)
+    unsaturated = without_saturation(_excited(log))
+    try:
+        return _fitted(unsaturated, log.joints, settings, announce)
+    except NoCertificateError as refusal:
+        if not unsaturated.findings:
+            raise
+        found = " ".join(unsaturated.findings)
+        raise NoCertificateError(f"{found}\nThe rest supports no certificate. {refusal}") from None
+
+
+def _excited(log: Log) -> Log:
     excited = diagnose.excited_joints(log)
-    idle = tuple(joint for joint, moved in zip(log.joints, excited, strict=True) if not moved)
-    log = trajectories.select(log, columns=slice(None) if excited.all() else excited)
+    return trajectories.select(log, columns=slice(None) if excited.all() else excited)
+
+
+def _fitted(
+    unsaturated: Unsaturated, joints: tuple[int, ...], settings: Settings, announce: Callable[[str], object]
+) -> Evidence:
+    """`joints` are all those of the log, covered or not."""
+    log, top_speeds, findings = unsaturated
+    log = _excited(log) if findings else log  # a joint may have moved only in the rows that were left out
+    idle = tuple(joint for joint in joints if joint not in log.joints)
     log, limits = within_speed_limits(log, trajectories.split(log, settings.seed))
-    diagnose.check_log(log)
+    diagnose.check_log(log, settings.latency)
     log = replace(
         trajectories.with_latency(log, settings.latency),
         acceleration=settings.acceleration or log.acceleration,
     )
-    split, speeds = trajectories.split(log, settings.seed), np.abs(log.command).max(0)
+    split = trajectories.split(log, settings.seed)
+    speeds = np.minimum(np.abs(log.command).max(0), [top_speeds.get(joint, np.inf) for joint in log.joints])
     speeds[list(limits)] = list(limits.values())
 
     announce("Fitting the tube")
@@ -97,7 +118,8 @@ def _certify(log: Log, settings: Settings, announce: Callable[[str], object]) ->
         fitted, refusal = None, error
     answer: ResponseEvidence | str
     if fitted is None:
-        log, speeds, robust, answer = by_travel(log, split, speeds, settings.delta, refusal)
+        followed, speeds, robust, answer = by_travel(log, split, speeds, settings.delta, refusal)
+        log, findings = followed, [*findings, *slew_limits(log, followed, top_speeds)]
     else:
         robust, answer = fitted
     response = None if isinstance(answer, str) else answer
@@ -141,7 +163,7 @@ def _certify(log: Log, settings: Settings, announce: Callable[[str], object]) ->
         "faster. Only speeds up to that are covered."
         for column, limit in limits.items()
     ]
-    warnings = (*cautions(certificate, log, split), *missing, *log.warnings)
+    warnings = (*cautions(certificate, log, split), *missing, *findings, *log.warnings)
     return Evidence(
         certificate.model_copy(update={"warnings": warnings}), log, split, robust, learned, response
     )

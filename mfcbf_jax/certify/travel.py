@@ -10,6 +10,8 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from mfcbf_jax.certify.certificate import Response, Tube
+from mfcbf_jax.certify.checks._causality import runs_ahead
+from mfcbf_jax.certify.checks._saturation import CLIPPED_ACTION
 from mfcbf_jax.certify.checks.feedback import RECORD_STEPS, when
 from mfcbf_jax.certify.checks.steady import Steady, joint_traces, steady_fit
 from mfcbf_jax.certify.confidence import validation
@@ -30,14 +32,10 @@ from mfcbf_jax.logs.trajectories import Split, intervals, worst_per_trajectory
 _GAIN = 0.12  # the most that a steady gain may be off
 _CLEAR = 0.25  # of a joint's spread of speed: a misfit under which its gain and offset are believed
 _SEEN = 4  # standard deviations of the unexplained travel, by which the lag must show
-_LOST = (
-    0.5  # of the travel at full speed: the most that a response may miss over three lags, or half a second
-)
+_LOST = 0.5  # of the travel at full speed: the most that a response may miss in three lags, or half a second
 _TRIALS, _HELD = 20, 8  # of clean steps, each held for so many lags
-_JUMPS, _SLEWS = (
-    1.5,
-    0.6,
-)  # a target is so much faster than its joint; a speed limit leaves this of the misfit
+_JUMPS = 1.5  # a target that is so much faster than its joint jumps
+_SLEWS = 0.6  # of the misfit: the most that a speed limit may leave
 _ROUGH = 1.1  # on the largest ripple seen
 
 
@@ -54,7 +52,8 @@ def by_travel(
         raise short
     steady = [fit for fit in fits if fit]
     if log.target is not None:
-        log, speeds, steady = _as_followed(log, split, steady)
+        log, reached, steady = _as_followed(log, split, steady)
+        speeds = np.minimum(speeds, reached)
     lag = max(fit.lag for fit in steady)
     if np.bincount(log.segment - log.segment.min(), intervals(log)).max() < 3 * lag:
         raise short
@@ -131,10 +130,7 @@ def _check_explained(
     lag = response_lag(response, period)
     signed = period * step_error(response, period, round(_HELD * lag / period) + 1).sum(0).diagonal()
     if signed.min() < -max(period, lag / 4):
-        raise NoCertificateError(
-            "The measurement runs ahead of its command, which no robot can. Check that the two are not "
-            "swapped, and that they are on the same clock."
-        )
+        raise runs_ahead(log)
     longest = np.bincount(traces.stretch, traces.usable).max() - 1
 
     def over(seconds: float, values: np.ndarray) -> np.ndarray:
@@ -143,6 +139,8 @@ def _check_explained(
         return values[:, first + ticks] - values[:, first]
 
     error, window = traces.position - found.predicted, max(3 * lag, 0.5)
+    if not over(3 * lag, error).size:
+        raise refusal or NoCertificateError(f"No stretch of the log outlasts the robot's lag. {RECORD_STEPS}")
     if (lost := np.abs(over(window, error)).max(initial=0)) > _LOST * speeds.max() * window:
         row = int(
             np.abs(uniform_filter1d(log.velocity - log.command, round(4 * window / period), 0))
@@ -153,10 +151,12 @@ def _check_explained(
             f"The commands do not explain the motion: within {window:.2g} s the robot strays "
             f"{lost:.2g} {log.unit.removesuffix('/s')} from any response, worst near {when(log, row)}. Look "
             "for a contact or a frozen reading, and cut that part off with start= or end=."
+            + f" {CLIPPED_ACTION}"
+            * log.data_set
         )
-    behind = np.array(response.gain) @ commanded_travel(traces.command, period) - found.predicted
+    pending = np.array(response.gain) @ commanded_travel(traces.command, period) - found.predicted
     limits = np.isfinite(found.limits.shared) or np.isfinite(found.limits.own).any()
-    if not limits and not (np.abs(over(3 * lag, behind)).max(1) > _SEEN * over(3 * lag, error).std(1)).any():
+    if not limits and not (np.abs(over(3 * lag, pending)).max(1) > _SEEN * over(3 * lag, error).std(1)).any():
         raise refusal or NoCertificateError(
             f"No lag shows above the noise: the motion is too gentle. {RECORD_STEPS}"
         )
@@ -187,8 +187,8 @@ def _clean_steps(log: Log, found: ResponseEvidence, speeds: np.ndarray) -> Log:
 def _missed(response: Response, speeds: np.ndarray, seconds: float) -> float:
     """The error bound over so long at full speed, on every joint at once, with what the gain adds."""
     bound = bound_of(response.bound)._replace(timing=0)
-    faded = speeds_of(bound, speeds[:, None])
-    further = error_bounds(bound, seconds * speeds[:, None], seconds * faded, faded, 0)[1][:, 0]
+    low_passed = speeds_of(bound, speeds[:, None])
+    further = error_bounds(bound, seconds * speeds[:, None], seconds * low_passed, low_passed, 0)[1][:, 0]
     return float(np.linalg.norm(further + seconds * np.abs(response.gain - np.eye(len(speeds))) @ speeds))
 
 

@@ -47,6 +47,7 @@ class Log:
     derived: bool = False  # the velocity was not measured, and is the position's rate
     doubt: str | None = None  # why these may be positions, which no certificate then takes for velocities
     setup: Mapping[str, float] = field(default_factory=dict)  # those of `SETUP` that were recorded
+    data_set: bool = False  # the commands are a data set's actions, which may have been clipped on their way
 
     @property
     def period(self) -> float:

@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from mfcbf_jax.errors import InputError
+from mfcbf_jax.logs._servo_limits import end_stops, top_speeds
 from mfcbf_jax.logs.log import Log
-from mfcbf_jax.logs.trajectories import intervals, segment_starts
+from mfcbf_jax.logs.trajectories import intervals, segment_starts, select
 
 _WRAP = 0.9 * 2 * np.pi  # a reading that jumps by so much has wrapped round
 _FOLLOWS = 0.5  # the least correlation between a target and the position that answers it
@@ -57,15 +58,24 @@ def check_following(log: Log) -> None:
     spans = np.ptp(log.target[::every], axis=0), np.ptp(log.position[::every], axis=0)
     for j in np.flatnonzero((spans[0] > _MOVES * spans[0].max()) & (spans[1] > 0)):
         target, position = log.target[::every, j], log.position[::every, j]
-        ratio, apart = position.std() / target.std(), abs(np.mean(position - target))
-        if np.corrcoef(target, position)[0, 1] < _FOLLOWS or apart > spans[0][j]:
-            found = "does not follow its target"
-        elif not _SCALES[0] < ratio < _SCALES[1]:
-            found = f"moves {ratio:.3g} times as far as its target"
-        else:
+        if (found := _unlike(target, position)) is None:
+            continue
+        # A real servo may be held up by an end stop or its top speed, which the certificate's checks name.
+        alone = select(log, columns=np.array([j]))
+        limits = [*end_stops(alone), *top_speeds(alone)]
+        free = ~np.any([limit.rows[::every] for limit in limits], axis=0)
+        if limits and free.any() and not _unlike(target[free], position[free]):
             continue
         raise InputError(
             f"Joint {log.joints[j]} {found}. The command must hold target positions of the same joints, in "
             "the same unit and from the same zero: not velocities, steps from the last position, a tool's "
             "pose or a scaled action. Choose the columns with columns.command= and columns.position=."
         )
+
+
+def _unlike(target: np.ndarray, position: np.ndarray) -> str | None:
+    follows = np.ptp(target) and np.ptp(position) and np.corrcoef(target, position)[0, 1] >= _FOLLOWS
+    if not follows or abs(np.mean(position - target)) > np.ptp(target):
+        return "does not follow its target"
+    ratio = position.std() / target.std()
+    return None if _SCALES[0] < ratio < _SCALES[1] else f"moves {ratio:.3g} times as far as its target"

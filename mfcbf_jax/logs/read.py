@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mfcbf_jax.errors import InputError
+from mfcbf_jax.logs.columns._wheeled import wheeled_doubt
 from mfcbf_jax.logs.columns.choose import Choice, choose
 from mfcbf_jax.logs.formats.sources import Opened, find_files, fingerprints, open_file
 from mfcbf_jax.logs.formats.table import NotALog, Notes, check_size, listed
@@ -103,7 +104,9 @@ def read_log(
     if len(parts) > 1:
         notes.say(f"Files: {listed(list(parts))}, laid end to end.")
     sources = tuple(source for path in dict.fromkeys(used) for source in fingerprints(path))
-    return replace(merge(parts, rows_read, notes), sources=sources)
+    log = merge(parts, rows_read, notes)
+    wheeled = wheeled_doubt(recordings[0][1], log.joints)
+    return replace(log, sources=sources, warnings=(*log.warnings, *filter(None, [wheeled])))
 
 
 def _opened(paths: list[Path], options: Options, notes: Notes) -> list[Opened]:

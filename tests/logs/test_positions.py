@@ -127,3 +127,56 @@ def test_a_format_that_is_not_read_is_named_with_its_converter(tmp_path):
     (tmp_path / "flight.ulg").write_bytes(b"ULog\x01\x12\x35\x01" + bytes(100))
     with pytest.raises(mf.InputError, match=r"ULog.*ulog2csv"):
         mf.read_log(tmp_path / "flight.ulg")
+
+
+def test_a_prefix_on_one_side_pairs_and_trials_from_zero_are_no_velocities(tmp_path):
+    glides = np.array([[0, 0, 0.5, 0.5, -0.3, -0.3, 0.4], [0, 0, -0.4, -0.4, 0.6, 0.6, 0.2]])
+    target = np.tile([np.interp(np.arange(300) / 50, range(7), levels) for levels in glides], 3)
+    position = [np.concatenate([answer(trial) for trial in np.split(x, 3)]) for x in target]
+    names = ["trial", "target_1", "target_2", "robot_actual_2", "robot_actual_1"]
+    path = save(tmp_path / "log.csv", names, np.arange(900) // 300, *target, *position[::-1])
+    with pytest.raises(mf.NoCertificateError, match="command=position"):
+        mf.learn_certificate(mf.read_log(path), QUICK)
+    log = mf.read_log(path, command="position")
+    np.testing.assert_allclose([log.target.T, log.position.T], [target, position], atol=1e-6)
+    assert log.joints == (0, 1)
+    with pytest.raises(mf.InputError, match="are not those of"):
+        names = ["left_target_1", "left_target_2", "right_actual_1", "right_actual_2"]
+        mf.read_log(save(path, names, *target, *position), command="position")
+
+
+@pytest.mark.parametrize(
+    ("names", "wheeled"),
+    [
+        ("cmd_v cmd_omega actual_v actual_omega", True),
+        ("cmd_vx cmd_wz odom_vx odom_wz", True),
+        ("linear_vel_cmd angular_vel_cmd linear_vel angular_vel", True),
+        ("speed_cmd yaw_rate_cmd speed yaw_rate", True),
+        ("cmd_vx cmd_vy actual_vx actual_vy", False),
+        ("cmd_omega_left cmd_omega_right omega_left omega_right", False),
+        ("cmd_vel_pitch cmd_vel_yaw vel_pitch vel_yaw", False),
+    ],
+)
+def test_forward_speed_and_turn_rate_are_not_the_rates_of_a_position(names, wheeled, motion, tmp_path):
+    command, velocity = (x[:1500] for x in motion[:2])
+    path = save(tmp_path / "log.csv", names.split(), command, -command, velocity, -velocity)
+    certificate = mf.learn_certificate(
+        mf.read_log(path, columns={"command": "1:3", "velocity": "3:5"}), QUICK
+    )
+    assert any("not the rates of a position" in text for text in certificate.warnings) == wheeled
+
+
+@pytest.mark.parametrize("fault", ["empty", "unit", "other joint", "bursts", "one file"])
+def test_measured_positions_are_never_dropped_without_a_word(fault, motion, tmp_path):
+    command, velocity, _, position = (x[:1500].copy() for x in motion)
+    name = {"unit": "actual_pos_0 [ticks]", "other joint": "actual_pos_1"}.get(fault, "actual_pos_0")
+    if fault == "empty":
+        position[700] = np.nan
+    if fault == "bursts":
+        position = position[np.arange(1500) // 8 * 8]
+    paths = [save(tmp_path / "a.csv", ["cmd_vel_0", "actual_vel_0", name], command, velocity, position)]
+    if fault == "one file":
+        paths.append(save(tmp_path / "b.csv", ["cmd_vel_0", "actual_vel_0"], -command, -velocity))
+    certificate = mf.learn_certificate(mf.read_log(paths), QUICK)
+    assert not certificate.response.from_positions
+    assert any("positions" in text and "are not used" in text for text in certificate.warnings)

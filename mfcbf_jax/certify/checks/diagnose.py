@@ -3,35 +3,28 @@
 import numpy as np
 from jaxtyping import Bool
 
+from mfcbf_jax.certify.checks._causality import check_not_copied, runs_ahead
 from mfcbf_jax.certify.checks.feedback import RECORD_STEPS, check_feedback, when
-from mfcbf_jax.certify.tube.drift import spread_rows, unexplained, white_noise
+from mfcbf_jax.certify.tube._ripple import above_ripple, most_floor
+from mfcbf_jax.certify.tube.drift import white_noise
 from mfcbf_jax.certify.tube.fit import FLOOR_SHARE, TubeShape
 from mfcbf_jax.errors import NoCertificateError
 from mfcbf_jax.logs.log import Log
-from mfcbf_jax.logs.trajectories import changes, holds, intervals, lengths, segment_starts
+from mfcbf_jax.logs.trajectories import changes, holds, intervals, lengths, segment_starts, with_latency
 
 LEAST_ROWS = 30
 _EXCITED = 0.05  # of the most excited joint's range
-_ABOVE_RIPPLE = 8  # standard deviations; a million Gaussian samples reach 5
 _ROWS_PER_STRETCH = 4  # on average, at least
 _ABOVE_NOISE = 6  # standard deviations that a command must span
 _AVERAGED = 0.5  # seconds over which noise may be averaged to see a command
 _ROUNDING = 1e-6  # of the largest velocity
 _MOVING_NOISE, _MOVING = 20, 0.05  # a robot moves if it exceeds so many standard deviations, and this speed
 _PERFECT = 1e-5  # of the speed: an error that no real robot stays under
-_COMMANDED = 0.02  # of the speed: a smaller command counts as rest
-_RIPPLE_ROWS, _RIPPLE_SECONDS, _RIPPLE_WINDOWS = 5000, 1.0, 12  # of the response that ripple is left by
-_ROWS_PER_WINDOW = 10
-_DEVIATION = 1.48  # the standard deviation of a Gaussian, over its median size
-_OVER_RIPPLE = 4  # standard deviations, for an error as large as the speed itself
-_NOISY_FLOOR = 3  # times the usual limit on the floor
 _LONG_HOLD = 0.2  # seconds, at least, for a hold to show whether the error grows
 _GROWS = 1.2  # the error late in a hold over that early in it
 _GROWTH_LEVEL, _GROWTH_NOISE = 0.25, 3  # and it ends above this share of the floor's limit, and so much noise
-_STAYS_WHEN_DUE, _STAYS = (
-    0.8,
-    0.9,
-)  # the same ratio, where the tube says that it should have gone, and where not
+_STAYS_WHEN_DUE = 0.8  # the same ratio, where the tube says that the error should have gone,
+_STAYS = 0.9  # and where not
 _STAYING_HOLDS = 0.1  # the share of holds in which it may stay
 _OFFSET = 1.5  # times the limit on the floor: a mean error that cannot be transients
 _QUIET = 0.05  # of the speed: changes of the command that explain no error
@@ -53,7 +46,8 @@ def excited_joints(log: Log) -> Bool[np.ndarray, " joints"]:
     step = np.minimum(np.abs(changes(log)).max(0), np.abs(log.command).max(0))
     asked, noise = np.maximum(np.ptp(log.command, axis=0), step), white_noise(log)
     if log.target is not None:  # by travel, since one count of a noisy target makes a high speed
-        asked, noise = np.ptp(log.target, axis=0), noise * log.period
+        travel = np.abs(log.command).sum(0) * log.period  # none, if the target changes only between trials
+        asked, noise = np.minimum(np.ptp(log.target, axis=0), travel), noise * log.period
     large = (asked > _EXCITED * asked.max()) & (asked > _ROUNDING * np.abs(log.velocity).max())
     averaged = np.sqrt(np.clip(min(_AVERAGED / log.period, len(log.time) / LEAST_ROWS), 1, None))
     # The noise on a position's difference falls with the window's length, and not only with its root.
@@ -70,8 +64,13 @@ def excited_joints(log: Log) -> Bool[np.ndarray, " joints"]:
     )
 
 
-def check_log(log: Log) -> None:
-    """Raise if this log, cut down to its excited joints, cannot show a rate."""
+def check_log(log: Log, latency: float = 0.0) -> None:
+    """Raise if this log, cut down to its excited joints, cannot show a rate.
+
+    A known `latency` may make up for a robot that leads its controller's reference.
+    """
+    if log.target is not None:
+        check_not_copied(log)
     speed, error = np.abs(log.command).max(), np.abs(log.velocity - log.command)
     after_a_tick = np.abs(log.velocity[1:] - log.command[:-1])[~segment_starts(log)[1:]]
     if (least := min(error[~segment_starts(log)].max(), after_a_tick.max())) < _PERFECT * speed:
@@ -80,8 +79,10 @@ def check_log(log: Log) -> None:
             "is probably a simulator, or the same columns read twice, and it says nothing about a real "
             "robot. " + RECORD_STEPS
         )
+    if log.target is None:
+        check_not_copied(log)
     check_feedback(log)
-    _check_columns(log)
+    _check_columns(log if log.origin == "own" else with_latency(log, latency))
 
 
 def check_ripple(log: Log) -> None:
@@ -94,25 +95,6 @@ def check_ripple(log: Log) -> None:
         f"rate can be seen{'. The motion is too gentle' if gentle else ', not even in the travel'}. "
         + RECORD_STEPS
     )
-
-
-def above_ripple(log: Log) -> bool:
-    """Whether any joint's error stands out from the part of its motion that its command does not explain."""
-    speed, peak = np.abs(log.command).max(0), np.abs(log.velocity - log.command).max(0)
-    moving = np.flatnonzero(lengths(log.command) > _COMMANDED * speed.max())
-    rows = moving[spread_rows(len(moving), _RIPPLE_ROWS)]
-    left = unexplained(
-        log, _RIPPLE_SECONDS, rows, windows=int(np.clip(len(rows) // _ROWS_PER_WINDOW, 2, _RIPPLE_WINDOWS))
-    )
-    ripple = np.minimum(left.std(0), _DEVIATION * np.median(np.abs(left), axis=0))
-    return bool(((peak > _ABOVE_RIPPLE * ripple) | (peak > np.maximum(speed, _OVER_RIPPLE * ripple))).any())
-
-
-def most_floor(log: Log) -> float:
-    """A tenth of the largest speed; up to three tenths where the sensor's noise alone is that large."""
-    speed, noise = lengths(log.command).max(), white_noise(log)
-    peak = np.linalg.norm(noise) + noise.max() * np.sqrt(2 * np.log(len(log.time)))
-    return float(np.clip(peak, FLOOR_SHARE * speed, _NOISY_FLOOR * FLOOR_SHARE * speed))
 
 
 def check_settling(log: Log, shape: TubeShape | None) -> None:
@@ -185,10 +167,7 @@ def no_tube(log: Log, acceleration: float | None = None) -> NoCertificateError:
 def _check_columns(log: Log) -> None:
     error, change = log.velocity - log.command, changes(log) * ~segment_starts(log)[:, None]
     if np.vdot(error, change) > _ALIKE * np.linalg.norm(error) * np.linalg.norm(change):
-        raise NoCertificateError(
-            "The velocity runs ahead of its command, which no robot can. Check that the two are not swapped, "
-            "and that they are on the same clock."
-        )
+        raise runs_ahead(log)
     for joint, command, velocity in zip(log.joints, log.command.T, log.velocity.T, strict=True):
         ratio, fit = velocity @ command / (command @ command), abs(velocity @ command)
         alike = fit > _ALIKE * np.linalg.norm(velocity) * np.linalg.norm(command)

@@ -1,19 +1,20 @@
 """Which columns are the command, the velocity and their clocks. Two equally good choices are an error."""
 
 import contextlib
+import copy
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 from mfcbf_jax.errors import InputError
+from mfcbf_jax.logs.columns._controller_state import by_output, output_doubt
+from mfcbf_jax.logs.columns._pairing import GRIPPER, Signal, alike_keys, in_order, labels_of, pair_up
 from mfcbf_jax.logs.columns.clock import is_fraction
 from mfcbf_jax.logs.columns.hints import example
 from mfcbf_jax.logs.columns.lookup import Column, catalogue, listing, override, select, summary
-from mfcbf_jax.logs.formats.joint_names import ur_number
-from mfcbf_jax.logs.formats.sources import natural_order
 from mfcbf_jax.logs.formats.table import MAX_JOINTS, NotALog, Table, listed
-from mfcbf_jax.logs.names import TWIST_AXES
+from mfcbf_jax.logs.names import Meaning
 from mfcbf_jax.logs.options import Options
 
 _EITHER = "Nothing says whether {} holds velocities or positions. Give command=velocity or command=position."
@@ -23,7 +24,6 @@ _KINDS = {
     "target": "target position",
     "position": "measured position",
 }
-_GRIPPER = re.compile("(?i)finger|gripper|knuckle|jaw")
 
 
 @dataclass(frozen=True)
@@ -46,26 +46,22 @@ class Choice:
     derived: bool = False  # the measurements are positions
     fraction: Column | None = None  # of a second, beside a clock of whole seconds that has no name
 
+    def without(self, blank: Sequence[Column], options: Options) -> "Choice | None":
+        """The next best choice, if the signals of these columns turn out to hold nothing."""
+        gone = {(c.table, c.meaning.family, c.meaning.role) for c in blank}
+        columns = [
+            replace(c, meaning=Meaning()) if (c.table, c.meaning.family, c.meaning.role) in gone else c
+            for c in self.columns
+        ]
+        with contextlib.suppress(NotALog):
+            other = _first_that_fits(columns, options)
+            used = {column.number for joint in other.joints for column in (joint.command, joint.velocity)}
+            return other if used.isdisjoint(column.number for column in blank) else None
+        return None
+
 
 class _Unnamed(NotALog):
     """A way to read the log that fails at its first step, and so says least about it."""
-
-
-@dataclass(frozen=True)
-class _Signal:
-    columns: list[Column]
-    ordered: bool = False  # by the user
-    typed: bool = False
-
-    @property
-    def keys(self) -> list[str]:
-        return [column.meaning.joint for column in self.columns]
-
-    @property
-    def rank(self) -> float:
-        told = self.columns[0].meaning
-        # Humble's controller state has each field twice.
-        return told.rank - 0.5 * any(f"{old}.velocities" in told.family for old in ("desired", "actual"))
 
 
 def choose(tables: Sequence[Table], options: Options, topics: str = "") -> Choice:
@@ -83,6 +79,8 @@ def choose(tables: Sequence[Table], options: Options, topics: str = "") -> Choic
 
 def _first_that_fits(columns: list[Column], options: Options) -> Choice:
     """Velocities if there are any; else velocity commands and positions; else positions alone."""
+    columns = by_output(columns)
+    options = _with_position_topic(columns, options)
     given = {*options.columns, *options.topics}
     if options.command == "position":
         return _choose(columns, options, "target", "position")
@@ -107,6 +105,24 @@ def _first_that_fits(columns: list[Column], options: Options) -> Choice:
     raise next((error for error in errors if not isinstance(error, _Unnamed)), errors[0])
 
 
+def _with_position_topic(columns: list[Column], options: Options) -> Options:
+    """`topics.velocity` names the measurement, which is a position if its velocities are of no use."""
+    if "velocity" not in options.topics or "velocity" in options.columns or "position" in options.topics:
+        return options
+    roles = {c.meaning.role for c in _in_topic(columns, options.topics["velocity"])}
+    commands = _in_topic(columns, options.topics["command"]) if "command" in options.topics else columns
+    takes_positions = options.command is None and any(c.meaning.minor for c in commands)
+    if "position" not in roles or ("velocity" in roles and not takes_positions):
+        return options
+    options = copy.copy(options)
+    options.topics = {role.replace("velocity", "position"): topic for role, topic in options.topics.items()}
+    return options
+
+
+def _in_topic(columns: list[Column], topic: str) -> list[Column]:
+    return [c for c in columns if c.table.topic == topic or c.name.startswith(f"{topic}/")]
+
+
 def _choose(columns: list[Column], options: Options, sent: str, measured: str) -> Choice:
     commands = _signals(sent, columns, options)
     velocities = _signals(measured, columns, options)
@@ -119,11 +135,11 @@ def _choose(columns: list[Column], options: Options, sent: str, measured: str) -
     ]
     if not pairs:
         raise NotALog("The command and the velocity must be different columns.")
-    fitting = [pair for pair in pairs if _pair(*pair)] or pairs[:1]
+    fitting = [pair for pair in pairs if pair_up(*pair)] or pairs[:1]
     command = _only("command", list({id(pair[0]): pair[0] for pair in fitting}.values()))
     merit = {id(v): (v.columns[0].table is command.columns[0].table, v.rank) for _, v in fitting}
     velocity = _only(measured, [v for _, v in fitting if merit[id(v)] == max(merit.values())])
-    if not (paired := _pair(command, velocity)):
+    if not (paired := pair_up(command, velocity)):
         raise NotALog(
             f"The joints of {summary(command.columns)} are not those of {summary(velocity.columns)}."
         )
@@ -131,10 +147,10 @@ def _choose(columns: list[Column], options: Options, sent: str, measured: str) -
         raise NotALog(f"These are {len(paired)} joints, and the limit is {MAX_JOINTS}.")
 
     by_key = all(v is None or u.meaning.joint == v.meaning.joint for u, v in paired)
-    labels = _labels(paired, columns)
+    labels = labels_of(paired, columns)
     places = _positions(columns, options, velocity) if measured == "velocity" else {}
     joints, doubts, wanted = [], [], _wanted(labels, options)
-    grippers = [k for k in wanted if any(c and _GRIPPER.search(c.meaning.joint) for c in paired[k])]
+    grippers = [k for k in wanted if any(c and GRIPPER.search(c.meaning.joint) for c in paired[k])]
     learning = sent == "target" or command.columns[0].table.meanings
     if learning and options.joints is None and 0 < len(grippers) < len(wanted):
         wanted = [k for k in wanted if k not in grippers]
@@ -151,6 +167,11 @@ def _choose(columns: list[Column], options: Options, sent: str, measured: str) -
     spare = [v for v in velocity.columns if v not in {v for _, v in paired}]
     if spare and options.joints is None and not command.typed and spare[0].meaning.joint.isdecimal():
         doubts.append(f"There is no command for {summary(spare)}, so it is left out.")
+    own = {u.meaning.joint for u, _ in paired}
+    base = [c.meaning.joint for c in columns if c.meaning.minor and c.table.meanings]
+    if sent == "target" and (base := [name for name in base if name not in own]):
+        doubts.append(f"Left out, as they take velocities and the arm takes positions: {listed(base)}.")
+    doubts += filter(None, [output_doubt(command.columns[0])])
     by_order = not by_key and not (command.ordered and velocity.ordered)
     clocks, fraction = _clocks(joints, columns, options)
     return Choice(
@@ -158,7 +179,7 @@ def _choose(columns: list[Column], options: Options, sent: str, measured: str) -
     )
 
 
-def _signals(role: str, columns: list[Column], options: Options) -> list[_Signal]:
+def _signals(role: str, columns: list[Column], options: Options) -> list[Signal]:
     """The user's choice, or else each family of columns that could play `role`."""
     given = {*options.columns, *options.topics}
     option = {"target": "command"}.get(role, role)
@@ -166,14 +187,14 @@ def _signals(role: str, columns: list[Column], options: Options) -> list[_Signal
         option = "velocity"
     topic = options.topics.get(option)
     if topic:
-        columns = [c for c in columns if c.table.topic == topic or c.name.startswith(f"{topic}/")]
+        columns = _in_topic(columns, topic)
         if not columns:
             raise NotALog(f"There is no topic {topic}.")
     if option in options.columns:
         chosen, ordered = select(f"columns.{option}", options.columns[option], columns)
         if len(set(chosen)) < len(chosen):
             raise NotALog(f"columns.{option} names a column twice.")
-        return [_Signal(chosen if ordered else _in_order(chosen), ordered, True)]
+        return [Signal(chosen if ordered else in_order(chosen), ordered, True)]
     usable = [column for column in columns if not column.superseded]
     found = [column for column in usable if column.meaning.role == role]
     if not found and role in ("target", "position"):  # a bare "goal" or "actual"
@@ -186,73 +207,7 @@ def _signals(role: str, columns: list[Column], options: Options) -> list[_Signal
         families.setdefault((column.table, column.meaning.family), []).append(column)
     if not families:
         raise _Unnamed(f"No column is named as the {_KINDS[role]}.")
-    return [_Signal(_in_order(family)) for family in families.values()]
-
-
-def _in_order(family: list[Column]) -> list[Column]:
-    """A UR's joints from base to wrist, numbers and axes in their order, and other names as they come."""
-    keys = [column.meaning.joint for column in family]
-    known = {key: number for key in keys if (number := _standard_number(key)) is not None}
-    if len(known) < min(6, len(set(keys))):  # other arms have an elbow too
-        known = {}
-    stems = [re.sub(r"\d+|(?<![a-z])[xyz]$", "", key) for key in keys]
-    places = [
-        (known.get(key, MAX_JOINTS), stems.index(stem), natural_order(key))
-        for key, stem in zip(keys, stems, strict=True)
-    ]
-    return [family[k] for k in sorted(range(len(family)), key=places.__getitem__)]
-
-
-def _standard_number(key: str) -> int | None:
-    return TWIST_AXES.index(key) if key in TWIST_AXES else ur_number(key)
-
-
-def _pair(command: _Signal, velocity: _Signal) -> list[tuple[Column, Column | None]]:
-    """Each command with its velocity; nothing if the two are not about the same joints."""
-    u, v = command.keys, velocity.keys
-    distinct = len(set(u)) == len(u) and len(set(v)) == len(v)
-    if command.ordered and velocity.ordered:
-        return list(zip(command.columns, velocity.columns, strict=True)) if len(u) == len(v) else []
-    counted = [[str(k + base) for k in range(len(u))] for base in (0, 1)]
-    if distinct and set(u) & set(v) and not (u in counted and v in counted):
-        return [
-            (c, velocity.columns[v.index(k)] if k in v else None)
-            for k, c in zip(u, command.columns, strict=True)
-        ]
-    # The measurements may include a gripper's, which has its own command.
-    arm = [column for column in velocity.columns if ur_number(column.meaning.joint) is not None]
-    if len(arm) != 6:
-        arm = [c for c in velocity.columns if not _GRIPPER.search(c.meaning.joint)]
-    others = arm if len(arm) == len(u) else velocity.columns
-    in_ros = "/" in command.columns[0].meaning.family
-    plausible = distinct and (
-        (u in counted and v in counted)
-        or (in_ros and u in counted and not set(v) & set(TWIST_AXES))
-        or (len(u) == 1 and "" in u + v)
-    )
-    if len(u) == len(others) and (plausible or command.typed or velocity.typed):
-        return list(zip(command.columns, others, strict=True))
-    return []
-
-
-def _labels(paired: list[tuple[Column, Column | None]], columns: list[Column]) -> list[tuple[int, str]]:
-    """Each joint's number and name."""
-    named = [v if v and not v.meaning.joint.isdecimal() and v.meaning.joint else u for u, v in paired]
-    keys = [column.meaning.joint for column in named]
-    numbers = [_standard_number(key) for key in keys]
-    if all(key.isdecimal() and len(key) < 3 for key in keys):
-        told = named[0].meaning
-        family = {
-            c.meaning.joint for c in columns if c.table is named[0].table and c.meaning.family == told.family
-        }
-        # UR's names and ours count from 0 even if joint 0 is left out; speed1, speed2 count from 1.
-        base = int("1" in family and "0" not in family and told.rank < 4)
-        numbers = [int(key) - base for key in keys]
-        keys = [""] * len(keys)
-    known = [number for number in numbers if number is not None and number >= 0]
-    if len(set(known)) < len(keys):
-        known = list(range(len(keys)))
-    return list(zip(known, keys if len(keys) > 1 or named[0].meaning.convention else [""], strict=True))
+    return [Signal(in_order(family)) for family in families.values()]
 
 
 def _wanted(labels: list[tuple[int, str]], options: Options) -> list[int]:
@@ -266,7 +221,7 @@ def _wanted(labels: list[tuple[int, str]], options: Options) -> list[int]:
     return sorted((k for k in chosen if k is not None), key=lambda k: labels[k])
 
 
-def _only(role: str, signals: list[_Signal]) -> _Signal:
+def _only(role: str, signals: list[Signal]) -> Signal:
     if len(signals) > 1:
         rivals = [
             f"{summary(signal.columns)} (columns.{role}={override(signal.columns)})" for signal in signals
@@ -275,7 +230,7 @@ def _only(role: str, signals: list[_Signal]) -> _Signal:
     return signals[0]
 
 
-def _positions(columns: list[Column], options: Options, velocity: _Signal) -> dict[Column, Column]:
+def _positions(columns: list[Column], options: Options, velocity: Signal) -> dict[Column, Column]:
     """The position that goes with each velocity. A log needs none."""
     if "position" in options.columns:
         chosen, _ = select("columns.position", options.columns["position"], columns)
@@ -284,7 +239,7 @@ def _positions(columns: list[Column], options: Options, velocity: _Signal) -> di
         if not velocity.ordered:
             named = {column.meaning.joint: column for column in chosen}
             alike = sorted(named) == sorted(velocity.keys)
-            chosen = [named[key] for key in velocity.keys] if alike else _in_order(chosen)
+            chosen = [named[key] for key in velocity.keys] if alike else in_order(chosen)
         return dict(zip(velocity.columns, chosen, strict=True))
     home = velocity.columns[0]
     found = [
@@ -295,8 +250,10 @@ def _positions(columns: list[Column], options: Options, velocity: _Signal) -> di
     family = max(
         found, key=lambda c: (c.meaning.rank, c.meaning.family[:-9] in home.meaning.family)
     ).meaning.family
-    by_joint = {c.meaning.joint: c for c in found if c.meaning.family == family}
-    return {v: by_joint[v.meaning.joint] for v in velocity.columns if v.meaning.joint in by_joint}
+    found = [c for c in found if c.meaning.family == family]
+    keys, wanted = alike_keys([c.meaning.joint for c in found], velocity.keys)
+    by_joint = dict(zip(keys, found, strict=True))
+    return {v: by_joint[key] for v, key in zip(velocity.columns, wanted, strict=True) if key in by_joint}
 
 
 def _clocks(

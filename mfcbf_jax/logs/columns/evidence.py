@@ -28,7 +28,10 @@ def shape_of_positions(log: Log, named: bool) -> str | None:
         return None
     inside, change = ~segment_starts(log)[1:], np.abs(np.diff(log.command, axis=0)).max(1)
     zero = np.abs(log.command).max(1) <= _ZERO * top
-    later = np.maximum.accumulate(np.abs(log.command).max(1) > top / 2)
+    large = np.abs(log.command).max(1) > top / 2
+    # Positions too may start every trial from zero, which is no coming back.
+    trial = np.zeros_like(log.trial) if named else log.trial
+    later = np.maximum.accumulate(np.where(large, trial, -1)) == trial
     if (_stopped(log) & zero & later).any():
         return None
     jumps = (change[inside] > _JUMP * np.ptp(log.command, axis=0).max()).any()

@@ -1,5 +1,6 @@
 """Loading the chosen columns, and those beside them that label trials or record a setting."""
 
+import re
 from dataclasses import dataclass
 from itertools import product
 
@@ -9,7 +10,7 @@ import polars as pl
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.logs.columns.choose import Choice
 from mfcbf_jax.logs.columns.clock import as_floats
-from mfcbf_jax.logs.columns.lookup import Column, select
+from mfcbf_jax.logs.columns.lookup import Column, select, summary
 from mfcbf_jax.logs.formats.table import LINE, MAX_JOINTS, Notes, Table, listed
 from mfcbf_jax.logs.log import SETUP
 from mfcbf_jax.logs.options import Options
@@ -28,10 +29,18 @@ _EXTRAS = {
     "acceleration": ("acceleration",),
     # In UR's own logs the slider is target_speed_fraction, and speed_scaling is its limiter. Both act.
     "slider": ("target speed fraction",),
-    "speed_scaling": ("speed scaling",),
+    "speed_scaling": ("speed scaling", "speed scaling factor"),
     "simulated": ("simulated",),
     **{name: (name.replace("_", " "),) for name in SETUP},
 }
+
+
+class _BlankColumns(InputError):
+    """Chosen columns that hold no numbers. Others may stand in for them."""
+
+    def __init__(self, columns: list[Column]) -> None:
+        super().__init__(f"{columns[0].table.name}: {columns[0].label} holds no numbers.")
+        self.columns = columns
 
 
 @dataclass
@@ -119,11 +128,23 @@ def load(choice: Choice, options: Options) -> Loaded:
         loaded.cells |= {column: cells[column.index] for column in columns if column.table is table}
         if table is home:
             loaded.lines = cells.get(LINE)
-    for column in signals:
-        _require_numbers(column, loaded.cells[column])
+    if blank := [column for column in signals if not _holds_numbers(column, loaded.cells[column])]:
+        raise _BlankColumns(blank)
     if len(choice.joints) == 1 and "joint" in extras:
         _require_one_joint(extras["joint"], loaded.cells[extras["joint"]])
     return loaded
+
+
+def load_or_next_best(choice: Choice, options: Options, notes: Notes) -> tuple[Choice, Loaded]:
+    """ros2_control, for one, publishes NaN for whatever its hardware does not have."""
+    while True:
+        try:
+            return choice, load(choice, options)
+        except _BlankColumns as blank:
+            if (other := choice.without(blank.columns, options)) is None:
+                raise
+            notes.say(f"Not used, for want of numbers: {summary(blank.columns)}.")
+            choice = other
 
 
 def fraction_of(clock: Column, choice: Choice) -> Column | None:
@@ -138,7 +159,7 @@ def fraction_of(clock: Column, choice: Choice) -> Column | None:
 def _extras(choice: Choice, options: Options) -> dict[str, Column]:
     first = choice.joints[0]
     own = [c for c in choice.columns if c.table is first.velocity.table or options.join]
-    named = {" ".join(words(column.name)): column for column in own}
+    named = {" ".join(words(re.sub(r"^/.*/(?=speed_scaling_factor$)", "", c.name))): c for c in own}
     found = {key: next((named[n] for n in names if n in named), None) for key, names in _EXTRAS.items()}
     if "trial" in options.columns:
         found["trial"] = select("columns.trial", options.columns["trial"], own)[0][0]
@@ -164,7 +185,7 @@ def _require_one_joint(column: Column, cells: pl.Series) -> None:
         )
 
 
-def _require_numbers(column: Column, cells: pl.Series) -> None:
+def _holds_numbers(column: Column, cells: pl.Series) -> bool:
     where = f"{column.table.name}: {column.label}"
     if cells.dtype == pl.String:
         text = cells.filter(cells.cast(pl.Float64, strict=False).is_null() & (cells != ""))
@@ -173,5 +194,4 @@ def _require_numbers(column: Column, cells: pl.Series) -> None:
                 f"{where} holds text such as {text[0][:40]!r}. Save numbers plainly, as in -1234.5."
             )
     plain = cells.dtype.is_numeric() or cells.dtype in (pl.String, pl.Boolean)
-    if not plain or not np.isfinite(as_floats(cells)).any():
-        raise InputError(f"{where} holds no numbers.")
+    return plain and bool(np.isfinite(as_floats(cells)).any())

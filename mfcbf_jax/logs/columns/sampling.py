@@ -15,6 +15,12 @@ Times = dict[Column, np.ndarray]  # in seconds, for each command and velocity
 
 
 def read_times(choice: Choice, loaded: Loaded, options: Options, notes: Notes) -> Times:
+    if choice.joints[0].velocity.table.rate and not options.rate_hz and _is_nominal(choice, loaded):
+        notes.warn(
+            f"The clock is nominal: the data set counts {choice.joints[0].velocity.table.rate:g} frames a "
+            "second, whatever its loop achieved. If that ran slower, as it may with cameras, the lag comes "
+            "out too short and the guard stops needlessly. Time the loop, and give its rate with rate_hz=."
+        )
     if not choice.clocks:
         rate = options.rate_hz or choice.joints[0].velocity.table.rate or np.nan
         whose = "given" if options.rate_hz else "file's"
@@ -25,6 +31,15 @@ def read_times(choice: Choice, loaded: Loaded, options: Options, notes: Notes) -
     clocks = dict.fromkeys(choice.clocks.values())
     seconds = {clock: _read_clock(clock, choice, loaded, options, notes) for clock in clocks}
     return {column: seconds[clock] for column, clock in choice.clocks.items()}
+
+
+def _is_nominal(choice: Choice, loaded: Loaded) -> bool:
+    """LeRobot's timestamp is the frame's number over `fps`, and no reading of a clock."""
+    measured = choice.joints[0].velocity
+    if not choice.clocks:
+        return True
+    frames = as_floats(loaded.cells[choice.clocks[measured]].head(1000)) * (measured.table.rate or np.nan)
+    return bool((np.abs(frames - np.rint(frames)) < 1e-3).all())
 
 
 def _read_clock(clock: Column, choice: Choice, loaded: Loaded, options: Options, notes: Notes) -> np.ndarray:

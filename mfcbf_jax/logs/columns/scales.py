@@ -11,11 +11,25 @@ from mfcbf_jax.logs.columns.lookup import Column, override
 from mfcbf_jax.logs.formats.table import Notes
 from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.options import Options
-from mfcbf_jax.logs.units import MIXED, SPEEDS, UNKNOWN
+from mfcbf_jax.logs.units import MIXED, SPEEDS, UNKNOWN, words
 
 FASTEST_ASSUMED = 10.0  # beyond any arm in rad/s or m/s, and ordinary in deg/s, rpm or mm/s
 _ASK = "units.velocity=rad/s, deg/s, rpm, m/s or mm/s"
 _FURTHEST_ASSUMED = 6.5
+_CARTESIAN = {
+    "ee",
+    "eef",
+    "end",
+    "effector",
+    "tcp",
+    "tool",
+    "cart",
+    "cartesian",
+    "translation",
+    "pos",
+    "pose",
+}
+_CARTESIAN |= {"position", "base", "robot", "arm", "left", "right", "stage", "gantry"}
 _ASK_POSITION = (
     "Give units.position=deg (or rad, m, mm), or the radians in one unit: units.position=0.001534 for 4,096 "
     "counts a turn, or a list with a number for each joint."
@@ -60,8 +74,7 @@ def joint_units(joint: Joint, choice: Choice, options: Options, notes: Notes) ->
             return Unit(other, assumed=True)
         if remark := _remarked(column):
             raise InputError(f"The text above the table mentions {remark}. Give the velocity's unit: {_ASK}.")
-        key = column.meaning.joint
-        linear = re.search(r"^v?[xyz]$|\blin", key) or (key == "v" and len(choice.joints) > 1)
+        linear = _is_linear(column) or (column.meaning.joint == "v" and len(choice.joints) > 1)
         return Unit("m/s" if linear else "rad/s", assumed=True)
 
     if choice.derived:
@@ -112,7 +125,18 @@ def _position_unit(column: Column, joint: Joint, choice: Choice, given: str | tu
     if not given and (named or _remarked(column)) and named not in SPEEDS:
         raise InputError(f"The unit of {column.label} is not known here. {_ASK_POSITION}")
     stated = given or named
-    return Unit(stated or "rad/s", not stated and not told.convention, bool(stated), of_position=True)
+    usual = "m/s" if _is_linear(column) else "rad/s"
+    return Unit(stated or usual, not stated and not told.convention, bool(stated), of_position=True)
+
+
+def _is_linear(column: Column) -> bool:
+    """Whether the name is that of a Cartesian axis, or of a linear one. A `hip_x` turns about its axis."""
+    key, said = words(column.meaning.joint), set(words(column.meaning.family))
+    if not key or said & {"angle", "theta", "omega"}:
+        return False
+    if {"lin", "linear"} & set(key) or ("tcp" in key and key[-1] in ("0", "1", "2")):
+        return True
+    return re.fullmatch("v?[xyz]", key[-1]) is not None and set(key[:-1]) <= _CARTESIAN
 
 
 def check_positions(log: Log, choice: Choice, units: list[tuple[Unit, Unit]]) -> None:
@@ -126,7 +150,7 @@ def check_positions(log: Log, choice: Choice, units: list[tuple[Unit, Unit]]) ->
         if choice.targets and pair[0].assumed and top > _FURTHEST_ASSUMED:
             raise InputError(
                 f"These are positions, and {joint.command.label} reaches {top:.4g}. Nothing says whether "
-                f"that is in degrees, counts, or a share of the joint's range. {_ASK_POSITION}"
+                f"that is in degrees, millimetres, counts, or a share of the joint's range. {_ASK_POSITION}"
             )
 
 

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,14 +10,12 @@ from typing import Any
 import numpy as np
 
 from mfcbf_jax.errors import InputError
+from mfcbf_jax.logs.formats._data_sets import ACTIONS, robosuite_controllers, with_roles
 from mfcbf_jax.logs.formats.containers import array_tables, open_parquet
 from mfcbf_jax.logs.formats.table import MAX_JOINTS, NotALog, Table, check_size
-from mfcbf_jax.logs.names import Meaning, Role, meaning
 
 _MAX_INFO_BYTES = 4 << 20
 _EPISODE = re.compile(r"(?i)(?:demo|episode|ep|traj|trajectory|trial)[_-]?\d+")
-_ACTIONS = ("action", "actions")
-_STATES = ("observation.state", "observations.qpos", "obs.robot0_joint_pos", "obs.joint_pos", "qpos")
 _RATES = ("fps", "rate_hz", "frequency", "control_freq")
 _ALOHA = [f"{side}_{joint}" for side in ("left", "right") for joint in (*range(6), "gripper")]
 _WIDEST = 4 * MAX_JOINTS  # a wider array is an image or a scan
@@ -47,7 +45,7 @@ def open_episodes(path: Path) -> Table:
             raise InputError(f"{root / 'meta' / 'info.json'} is larger than {_MAX_INFO_BYTES >> 20} MB.")
         info = json.loads((root / "meta" / "info.json").read_bytes())
     names = {key: _flat(feature.get("names")) for key, feature in info.get("features", {}).items()}
-    return _with_roles(replace(open_parquet(parts, path.resolve().name), rate=info.get("fps")), names)
+    return with_roles(replace(open_parquet(parts, path.resolve().name), rate=_rate(info.get("fps"))), names)
 
 
 def open_hdf5(path: Path) -> list[list[Table]]:
@@ -77,24 +75,43 @@ def open_hdf5(path: Path) -> list[list[Table]]:
         rate = next((settings[key] for key in _RATES if key in settings), None)
         if stated := re.search(r'"control_freq": *([\d.]+)', described):
             rate = float(stated[1])
+        controllers = robosuite_controllers(settings.get("env_args"))
+        arm = controllers.get("right", controllers.get("left"))
+        velocities = "JOINT_VELOCITY" in (arm or described)
         opened = []
         for title in sorted(episodes, key=lambda title: (len(title), title)):
             arrays = {key: item[()] for key, item in episodes[title].items()}
             timed = {key for key, x in arrays.items() if _rows_first(x, arrays)}
             name = f"{path.name}, {title}" if title else path.name
             tables = array_tables(name, {k: arrays[k] for k in timed} or arrays, transpose=not timed)
-            joints = {"action": _ALOHA} if np.shape(arrays.get("observations.qpos", 0))[1:] == (14,) else {}
-            opened.append(
-                [_with_roles(replace(t, rate=rate), joints, "JOINT_VELOCITY" in described) for t in tables]
-            )
+            names = _action_names(arrays, "base" in controllers and not velocities)
+            opened.append([with_roles(replace(t, rate=_rate(rate)), names, velocities) for t in tables])
     if not opened:
         raise NotALog(f"{path.name} holds no arrays of numbers. Save a MATLAB table with writetable.")
     return opened
 
 
+def _rate(stated: Any) -> float | None:
+    return float(stated) if isinstance(stated, int | float | np.number) and 0 < stated < np.inf else None
+
+
+def _action_names(arrays: Mapping[str, np.ndarray], on_base: bool) -> dict[str, list[str]]:
+    """HDF5 names no joints, so these are ALOHA's layout, and robosuite's for an arm on a mobile base."""
+
+    def width(key: str) -> int:
+        return np.shape(arrays[key])[1] if np.ndim(arrays.get(key, 0)) == 2 else 0
+
+    if width("observations.qpos") == len(_ALOHA):
+        return {"action": _ALOHA}
+    joints = width("obs.robot0_joint_pos")
+    if on_base and (others := width("actions") - joints - 1) > 0:
+        return {"actions": [*map(str, range(joints)), "gripper", *(f"base_{k}.vel" for k in range(others))]}
+    return {}
+
+
 def _rows_first(array: np.ndarray, arrays: Mapping[str, np.ndarray]) -> bool:
     """Beside actions, every array of the episode has a row for each of them."""
-    return any(key in arrays and np.shape(array)[:1] == np.shape(arrays[key])[:1] for key in _ACTIONS)
+    return any(key in arrays and np.shape(array)[:1] == np.shape(arrays[key])[:1] for key in ACTIONS)
 
 
 def _flat(names: Any) -> list[str]:
@@ -104,29 +121,3 @@ def _flat(names: Any) -> list[str]:
     if isinstance(names, list):
         return [name for item in names for name in _flat(item)]
     return [names] if isinstance(names, str) else []
-
-
-def _with_roles(table: Table, names: Mapping[str, Sequence[str]], velocities: bool = False) -> Table:
-    """Where there is an action and a state, those are the log: positions, unless the data set says not."""
-    arrays: dict[str, list[int]] = {}
-    for k, column in enumerate(table.columns):
-        arrays.setdefault(re.sub(r"\[\d+\]$", "", column), []).append(k)
-    states = ("obs.robot0_joint_vel",) if velocities else _STATES
-    action, state = (next((key for key in keys if key in arrays), None) for keys in (_ACTIONS, states))
-    if action is None or state is None:
-        return table
-    told = {k: Meaning() for k, name in enumerate(table.columns) if meaning(name).role != "time"}
-    for key, position, velocity in ((action, "target", "command"), (state, "position", "velocity")):
-        columns = arrays[key]
-        given = next((x for x in (names.get(key), names.get(action)) if x and len(x) == len(columns)), None)
-        for k, name in zip(columns, given or map(str, range(len(columns))), strict=True):
-            if not given and int(name) == len(arrays[state]) == len(columns) - 1:
-                name = "gripper"
-            role: Role = velocity if velocities or re.search(r"[._]vel(ocity)?$", name) else position  # type: ignore[assignment]
-            joint = re.sub(r"[._](pos|position|vel|velocity)$", "", name)
-            told[k] = Meaning(role, key, joint, rank=3, origin="own")
-    if any(meant.role == "target" and "gripper" not in meant.joint for meant in told.values()):
-        # An arm on a mobile base is the arm's log, unless command=velocity asks for the base's.
-        told = {k: replace(meant, minor=meant.role == "command") for k, meant in told.items()}
-    rate = table.rate if isinstance(table.rate, int | float | np.number) and 0 < table.rate < np.inf else None
-    return replace(table, meanings=told, rate=rate and float(rate))

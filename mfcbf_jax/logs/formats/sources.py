@@ -13,6 +13,7 @@ import polars as pl
 
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.logs.formats import containers, episodes
+from mfcbf_jax.logs.formats._data_sets import as_exported
 from mfcbf_jax.logs.formats.joint_names import follow_joint_names
 from mfcbf_jax.logs.formats.table import NotALog, Notes, Table
 from mfcbf_jax.logs.formats.text import open_text
@@ -117,7 +118,7 @@ def open_file(path: Path, optional: bool, options: Options, notes: Notes) -> lis
             tables = containers.open_matlab(path)
         else:
             tables = [episodes.open_episodes(path) if kind == "parquet" else open_text(path, notes)]
-    tables = [follow_joint_names(_guarded(path, table)) for table in tables]
+    tables = [follow_joint_names(_guarded(path, as_exported(table))) for table in tables]
     if kind == "workbook" and len(tables) > 1:
         return [Opened(table.name, path, [table], True) for table in tables]
     return [Opened(path.name, path, tables, optional, topics)]

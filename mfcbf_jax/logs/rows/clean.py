@@ -90,7 +90,10 @@ def clean(rows: Signals, options: Options, notes: Notes, begins: float = 0.0) ->
         **rows.facts,
     )
     if log.position is not None and not np.isfinite(log.position).all():
-        notes.say("Position: not used, since some of its cells are empty.")
+        empty = int(numbers[keep[np.isfinite(log.position).all(1).argmin()]])
+        notes.warn(
+            f"{rows.name}: the positions are not used, since some are empty, first at {rows.where(empty)}."
+        )
         log = replace(log, position=None)
     if len(log.time) == log.segment[-1] + 1:
         return None, ends

@@ -26,9 +26,8 @@ def merge(parts: Mapping[str, Log], rows_read: int, notes: Notes) -> Log:
         check_following(log)
     steps = np.diff(log.time)[np.diff(log.segment) == 0]
     period, trials, segments = log.period, int(log.trial[-1]) + 1, int(log.segment[-1]) + 1
-    joints = (
-        [f"{j} ({name})" for j, name in zip(log.joints, log.names, strict=True)] if log.names else log.joints
-    )
+    named = any(not name.isdecimal() for name in log.names)
+    joints = [f"{j} ({name})" for j, name in zip(log.joints, log.names, strict=True)] if named else log.joints
     notes.say(f"Joints: {', '.join(map(str, joints))}.")
     notes.say(
         f"Rows: {len(log.time):,} at {1 / period:.4g} Hz over {log.time[-1] - log.time[0]:.4g} s, "
@@ -104,6 +103,9 @@ def _concatenated(logs: list[Log], notes: Notes) -> Log:
         name: joined(name)
         for name in ("time", "command", "velocity", "position", "target", "segment", "trial", "row")
     }
+    if fields["position"] is None and any(log.position is not None for log in logs):
+        notes.warn("The positions are not used, since only some of the files have them.")
+    fields["data_set"] = any(log.data_set for log in logs)
     fields["derived"] = any(log.derived for log in logs)
     fields["doubt"] = next((log.doubt for log in logs if log.doubt), None)
     for setting in ("acceleration", "speed_scaling"):

@@ -9,7 +9,7 @@ from mfcbf_jax.logs.columns import align
 from mfcbf_jax.logs.columns.choose import Choice
 from mfcbf_jax.logs.columns.clock import as_floats
 from mfcbf_jax.logs.columns.evidence import doubt_of
-from mfcbf_jax.logs.columns.loading import Loaded, Selection, load
+from mfcbf_jax.logs.columns.loading import Loaded, Selection, load_or_next_best
 from mfcbf_jax.logs.columns.lookup import Column, summary
 from mfcbf_jax.logs.columns.sampling import Times, common_rows, read_times
 from mfcbf_jax.logs.columns.scales import (
@@ -32,7 +32,7 @@ def read_recording(
     name: str, choice: Choice, options: Options, notes: Notes, begins: float
 ) -> tuple[Log | None, float, int]:
     """As `clean`, and the number of rows before cleaning."""
-    loaded = load(choice, options)
+    choice, loaded = load_or_next_best(choice, options, notes)
     # A Twist has six axes, of which a robot uses two or three.
     if options.joints is None and all(joint.name in TWIST_AXES for joint in choice.joints):
         used = [joint for joint in choice.joints if (loaded.cells[joint.command] != 0).any()]
@@ -89,6 +89,7 @@ def _rows(
         "names": tuple(joint.name for joint in joints) if all(joint.name for joint in joints) else (),
         "unit": common_unit(velocity_units),
         "origin": options.origin or (origins.pop() if len(origins) == 1 else "unknown"),
+        "data_set": bool(commands[0].table.meanings),
         "setup": loaded.setup(used),
         **loaded.settings(used, np.asarray(command.any(1)), commands[0].meaning.convention, notes),
     }
@@ -97,7 +98,7 @@ def _rows(
         times[velocities[0]][used],
         command,
         velocity,
-        _position(choice, loaded, used, velocity_units),
+        _position(choice, loaded, used, velocity_units, notes),
         facts,
         trial=loaded.labels("trial", used),
         segment=loaded.labels("segment", used),
@@ -134,12 +135,29 @@ def _aligned(
     return command[known], velocity, base.row[known]
 
 
-def _position(choice: Choice, loaded: Loaded, used: Selection, units: list[Unit]) -> np.ndarray | None:
+def _position(
+    choice: Choice, loaded: Loaded, used: Selection, units: list[Unit], notes: Notes
+) -> np.ndarray | None:
     places = list(
         dict.fromkeys(j.position for j in choice.joints if j.position and loaded.has(j.position, used))
     )
     sizes = [position_size(column, unit) for column, unit in zip(places, units, strict=False)]
-    if len(places) < len(units) or None in sizes:
+    if len(places) < len(units):
+        found = [c for c in choice.columns if c.meaning.role == "position" and not c.superseded]
+        found = [joint.position for joint in choice.joints if joint.position] or found
+        # A Twist has no position of its own: an odometry's pose is in another frame.
+        if found and not choice.derived and choice.joints[0].name not in TWIST_AXES:
+            notes.warn(
+                f"The positions ({summary(found)}) are not used: not every joint has one on its velocity's "
+                "rows. If they are these joints', choose them with columns.position=."
+            )
+        return None
+    if None in sizes:
+        column = places[sizes.index(None)]
+        notes.warn(
+            f"The positions are not used, since the unit of {column.label} is not known. Put it in the "
+            "column's name, as in [deg]."
+        )
         return None
     position = loaded.stack(places, used)
     position *= np.array(sizes, float)

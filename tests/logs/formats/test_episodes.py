@@ -73,6 +73,76 @@ def test_lerobot(version, tmp_path):
     check(mf.read_log(folder, units={"position": "deg"}), 6, slice(5), 3)
 
 
+def data_set(folder, names, action, state, keys=("action", "observation.state")):
+    (folder / "meta").mkdir(), (folder / "data").mkdir()
+    info = {"fps": 30, "features": {key: {"names": names} for key in keys}}
+    (folder / "meta" / "info.json").write_text(json.dumps(info))
+    stamps = {"timestamp": np.arange(len(action), dtype=np.float32) / 30, "episode_index": 0}
+    pl.DataFrame({keys[0]: action.tolist(), keys[1]: state.tolist(), **stamps}).write_parquet(
+        folder / "data/a.parquet"
+    )
+    return folder
+
+
+def test_actions_and_state_in_any_format(tmp_path):
+    action, state = episode(0, 2)
+    np.savez(tmp_path / "a.npz", actions=action, state=state)
+    header = "action_0,action_1,state_0,state_1"
+    np.savetxt(tmp_path / "a.csv", np.hstack([action, state]), delimiter=",", header=header, comments="")
+    for path in (
+        tmp_path / "a.npz",
+        tmp_path / "a.csv",
+        data_set(tmp_path, None, action, state, ("actions", "state")),
+    ):
+        log = mf.read_log(path, rate_hz=30)
+        np.testing.assert_allclose([log.target, log.position], [action, state])
+
+
+def test_two_arms_keep_the_data_sets_order(tmp_path):
+    joints = ["shoulder_pan", "shoulder_lift", "elbow", "wrist_1", "wrist_2", "wrist_3"]
+    names, (action, state) = [f"{side}_{x}" for side in ("right", "left") for x in joints], episode(0, 12)
+    log = mf.read_log(data_set(tmp_path, [f"{name}.pos" for name in names], action, state))
+    assert (log.names, log.joints) == (tuple(names), tuple(range(12)))
+    np.testing.assert_allclose(log.target, action)
+
+
+def test_torques_velocities_and_a_base_are_no_joints_of_the_arm(tmp_path):
+    names = [f"joint_{k}.{kind}" for k in (1, 2) for kind in ("pos", "vel", "torque")] + [
+        "x.vel",
+        "theta.vel",
+    ]
+    action, state = episode(0, 8)
+    log = mf.read_log(data_set(tmp_path, names, action, state), units={"position": "deg"})
+    assert log.names == ("joint_1", "joint_2") and "arm takes positions: x, theta." in " ".join(log.warnings)
+    np.testing.assert_allclose(log.position, np.radians(state[:, [0, 3]]))
+
+
+@pytest.mark.parametrize(
+    ("names", "unit"), [("ee.x ee.y ee.z", "m/s"), ("x y yaw", "SI"), ("hip_x hip_y knee", "rad/s")]
+)
+def test_cartesian_columns_are_in_metres(names, unit, tmp_path):
+    assert mf.read_log(data_set(tmp_path, names.split(), *episode(0, 3))).unit == unit
+
+
+def test_a_nominal_clock_is_warned_of_and_can_be_corrected(tmp_path):
+    folder = data_set(tmp_path, None, *episode(0, 2))
+    assert "clock is nominal" in mf.read_log(folder).warnings[0]
+    corrected = mf.read_log(folder, rate_hz=25)
+    assert corrected.period == pytest.approx(0.04) and not corrected.warnings
+
+
+@pytest.mark.parametrize("width", [8, 12])
+def test_a_base_that_takes_velocities_does_not_make_the_arm_take_them(width, tmp_path):
+    action, state = episode(0, width)
+    parts = {"arms": {"right": {"type": "JOINT_POSITION"}}, "base": {"type": "JOINT_VELOCITY"}}
+    with h5py.File(tmp_path / "demo.hdf5", "w") as file:
+        file["data/demo_0/actions"], file["data/demo_0/obs/robot0_joint_pos"] = action, state[:, :7]
+        file["data/demo_0/obs/robot0_joint_vel"] = 30 * np.gradient(state[:, :7], axis=0)
+        settings = {"control_freq": 30, "controller_configs": {"type": "BASIC", "body_parts": parts}}
+        file["data"].attrs["env_args"] = json.dumps({"env_kwargs": settings})
+    check(mf.read_log(tmp_path / "demo.hdf5"), width, slice(7), 1)
+
+
 def test_aloha(tmp_path):
     for number in range(2):
         with h5py.File(tmp_path / f"episode_{number}.hdf5", "w") as file:

@@ -20,9 +20,11 @@ POINT = "trajectory_msgs/JointTrajectoryPoint"
 
 
 @cache
-def types(ros1):
+def types(ros1, jazzy=False):
     store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
-    state = f"std_msgs/Header header\nstring[] joint_names\n{POINT} desired\n{POINT} actual\n{POINT} error"
+    points = ("reference", "feedback", "error", "output") if jazzy else ("desired", "actual", "error")
+    fields = [f"{POINT} {point}" for point in points] + ["float64 speed_scaling_factor"] * jazzy
+    state = "\n".join(["std_msgs/Header header", "string[] joint_names", *fields])
     store.register(get_types_from_msg(state, STATE))
     store.register(get_types_from_msg("float64 a\nfloat64 b", "shop/msg/Pair"))
     return store
@@ -43,10 +45,10 @@ def message(store, kind, values):
     return store.types[kind](**fields)
 
 
-def bag(path, topics):
+def bag(path, topics, jazzy=False):
     """`topics` maps (topic, type) to (seconds, fields) pairs."""
     ros1 = path.suffix == ".bag"
-    store = types(ros1)
+    store = types(ros1, jazzy)
     plugin = rosbag2.StoragePlugin.MCAP if path.name == "mcap" else rosbag2.StoragePlugin.SQLITE3
     serialize = store.serialize_ros1 if ros1 else store.serialize_cdr
     with rosbag1.Writer(path) if ros1 else rosbag2.Writer(path, version=9, storage_plugin=plugin) as writer:
@@ -175,7 +177,62 @@ def test_controller_state_in_a_bag_without_definitions_uses_its_own_stamps(steps
         database.execute("DELETE FROM message_definitions")
         database.execute("UPDATE topics SET type_description_hash = ''")
     steps.check(log := read_log(file))
-    assert log.origin == "controller"
+    assert log.origin == "controller" and "If it commands positions" in log.warnings[0]
+
+
+def controller_states(steps, output):
+    """`output` maps each array of the controller's output to a factor on its reference."""
+    target, position = (0.002 * np.cumsum(x, axis=0) for x in (steps.command, steps.velocity))
+    states = []
+    for k, t in enumerate(steps.time):
+        reference = {"positions": target[k], "velocities": steps.command[k]}
+        state = {
+            "joint_names": ["a", "b"],
+            "reference": reference,
+            "feedback": {"positions": position[k], "velocities": steps.velocity[k]},
+            "output": {name: x * reference.get(name, np.ones(2)) for name, x in output.items()},
+            "speed_scaling_factor": 0.5,
+        }
+        states.append((t, state))
+    return {("/arm/controller_state", STATE): states}, target, position
+
+
+@pytest.mark.parametrize(
+    ("output", "origin"),
+    [({"positions": 1}, "own"), ({"positions": 1, "velocities": 1}, "own"), ({"effort": 1}, "controller")],
+)
+def test_a_trajectory_controller_that_outputs_no_plain_velocities_takes_positions(
+    output, origin, steps, tmp_path
+):
+    topics, target, position = controller_states(steps, output)
+    path = bag(tmp_path / "mcap", topics, jazzy=True)
+    for chosen in (None, dict.fromkeys(("command", "velocity"), "/arm/controller_state")):
+        log = read_log(path, topics=chosen)
+        np.testing.assert_allclose([log.target, log.position], [target, position])
+        assert (log.speed_scaling, log.origin) == (0.5, origin)
+    assert "does not describe the robot" in read_log(path, command="velocity").warnings[0]
+
+
+@pytest.mark.parametrize("output", [{"velocities": 1}, {"positions": np.nan, "velocities": 1}])
+def test_a_trajectory_controller_that_outputs_velocities_takes_them(output, steps, tmp_path):
+    steps.check(log := read_log(bag(tmp_path / "mcap", controller_states(steps, output)[0], jazzy=True)))
+    assert (log.target, log.origin, log.warnings) == (None, "own", ())
+
+
+@pytest.mark.parametrize("velocity", [[np.nan, np.nan], []])
+def test_joint_states_without_velocities_give_their_positions(velocity, steps, tmp_path):
+    position = 0.002 * np.cumsum(steps.velocity, axis=0)
+    states = [
+        (t, {"name": ["joint1", "joint2"], "position": q, "velocity": velocity})
+        for t, q in zip(steps.time, position, strict=True)
+    ]
+    path = bag(
+        tmp_path / "mcap", {("/joint_states", JOINT_STATE): states, ("/vel/cmd", ARRAY): commands(steps)}
+    )
+    for topics in (None, {"command": "/vel/cmd", "velocity": "/joint_states"}):
+        log = read_log(path, topics=topics)
+        np.testing.assert_allclose([log.command, log.position], [steps.command, position])
+        assert log.derived and log.target is None
 
 
 def test_twist_with_odometry(steps, tmp_path):
@@ -191,7 +248,9 @@ def test_twist_with_odometry(steps, tmp_path):
     steps.check(log := read_log(bag(tmp_path / "mcap", topics)))
     assert (log.names, log.unit) == (("linear.x", "angular.z"), "SI")
     assert "mixes metres and radians" in log.warnings[0]
-    assert read_log(tmp_path / "mcap", joints=["linear.x"]).unit == "m/s"
+    assert "not the rates of a position" in log.warnings[1]
+    forward = read_log(tmp_path / "mcap", joints=["linear.x"])
+    assert (forward.unit, forward.warnings) == ("m/s", ())
 
 
 def test_any_message_by_field(steps, tmp_path):
