@@ -13,8 +13,8 @@ from mfcbf_jax.arms.collision.approach import between_segments
 from mfcbf_jax.errors import InputError
 
 _POSES, _NEARLY_ALL = 300, 0.98
-_AT_HOME = 0.01  # metres: at the zero pose, every pair this near is opened
-_SPARE = 2  # pairs that are opened beyond those whose capsules overlap in a free pose
+_AT_HOME = 0.01  # metres: at the zero pose, every pair this near is in the narrow phase
+_SPARE = 2  # pairs in the narrow phase, beyond those whose capsules overlap in a free pose
 
 Pairs = tuple[tuple[int, int], ...]
 
@@ -57,7 +57,31 @@ def coverage_of(arm: Arm, checked: tuple[int, ...], pairs: Pairs) -> Coverage:
         both = names[pair[0]], names[pair[1]]
         if both not in kept and arm.capsules[pair[0]].link != arm.capsules[pair[1]].link:
             reasons[both] = stated.get(both) or why or "you ignore them"
-    return Coverage(tuple(guarded), tuple(kept), unguarded, reasons, arm.notices)
+    settled = {_nesting_notice(*both) for both in reasons}
+    notices = tuple(notice for notice in arm.notices if notice not in settled)
+    return Coverage(tuple(guarded), tuple(kept), unguarded, reasons, notices)
+
+
+def nesting_notices(arm: Arm) -> list[str]:
+    """For links that are kept apart, though they seem made to overlap, as a telescope's tubes are.
+
+    Those overlap in most poses, or have only slides between them and overlap at the zero pose.
+    """
+    notices: dict[str, None] = {}
+    for pair in (pair for pair, why in _reasons(arm).items() if why is None):
+        one, other = (arm.capsules[k] for k in pair)
+        overlaps = piece_gaps(arm, pair, _sampled(arm)) < 0
+        slides = arm.sliding[arm.moves[:, one.link] != arm.moves[:, other.link]].all()
+        if overlaps.mean() > 0.5 or (slides and overlaps[0]):
+            notices[_nesting_notice(arm.link_name(one), arm.link_name(other))] = None
+    return list(notices)
+
+
+def _nesting_notice(one: str, other: str) -> str:
+    return (
+        f"{one} and {other} overlap in ordinary poses, which counts as a collision. If one is nested in the "
+        f'other, let them touch with ignore=[["{one}", "{other}"]].'
+    )
 
 
 @lru_cache(maxsize=64)
@@ -78,7 +102,7 @@ def watched(arm: Arm, self_collision: bool, exempt: frozenset) -> tuple[tuple[in
 
 @lru_cache(maxsize=64)
 def _reasons(arm: Arm) -> dict[tuple[int, int], str | None]:
-    """For each pair of capsules, why it needs no watching, or None."""
+    """For each pair of capsules, why it need not be kept apart, or None."""
     reasons: dict[tuple[int, int], str | None] = {}
     fitted, apart = {(i, j) for i, j, _ in arm.watched}, set(arm.apart)
     for pair in combinations(range(len(arm.capsules)), 2):
@@ -122,7 +146,7 @@ def piece_gaps(
 
 @lru_cache(maxsize=64)
 def opened_count(arm: Arm, pairs: Pairs) -> int:
-    """So many pairs are looked at piece by piece: more than overlap in nearly all free poses."""
+    """So many pairs get the narrow phase, piece by piece: more than overlap in nearly all free poses."""
     if not any(len(arm.contents[k]) > 1 for pair in pairs for k in pair):
         return 0
     frames = _sampled(arm)

@@ -1,16 +1,19 @@
 """From a description to an Arm: its chains, and the shape of all that each link carries."""
 
 import hashlib
+import json
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mfcbf_jax.arms.arm import Arm
-from mfcbf_jax.arms.fitting.description import Description, Joint, chains, placed
+from mfcbf_jax.arms.collision.pairs import nesting_notices
+from mfcbf_jax.arms.fitting.description import Description, Joint, branch_tips, chains, placed
 from mfcbf_jax.arms.fitting.enclosure import Body, enclosing_capsule
 from mfcbf_jax.arms.fitting.fit_file import cached_fit
 from mfcbf_jax.arms.fitting.solid import Solid
@@ -38,8 +41,9 @@ def assemble(
         raise InputError(f"tolerance must be from 0.003 to 1, in metres, not {tolerance}")
     root, chain = chains(description, [tip] if isinstance(tip, str) else list(tip or ()))
     moving = [joint for joint in chain if joint.kind != "fixed"]
+    branches = branch_tips(description, chain)
     if not moving:
-        raise InputError("no joint moves between its root and the tip; name the arm's last link with tip")
+        raise _no_chain(branches, bool(tip))
     if odd := [joint for joint in moving if joint.mimic]:
         raise InputError(f"the joint of {odd[0].child} mimics another; choose a tip before it")
     standing = _standing(description, moving, dict(pose or {}))
@@ -57,7 +61,7 @@ def assemble(
     for name in (reached := list(carried)):
         for joint in (j for j in description.joints if j.parent == name and j.child not in carried):
             known = joint.kind == "fixed" or joint.name in standing
-            step = joint_step(joint, standing.get(joint.name, 0)) if known else joint
+            step = joint_step(joint, standing.get(joint.name, 0)) if known else _as_led(joint, description)
             carried[joint.child] = carried[name][0], [*carried[name][1], joint.origin, step]
             reached.append(joint.child)
     arm = Arm(
@@ -73,7 +77,9 @@ def assemble(
         joint_names=tuple(joint.name for joint in moving),
     )
     if radius is not None:
-        return _of_radius(arm, chain, carried, radius)
+        arm = _of_radius(arm, chain, carried, radius)
+        notices = [*description.notices, _radius_notice(arm, description), *nesting_notices(arm)]
+        return replace(arm, notices=tuple(notices))
     shaped = {name: place for name, place in carried.items() if description.links[name]}
     if not any(link for link, _ in shaped.values()):
         raise InputError("its moving links have no collision shapes; give a radius for them")
@@ -90,10 +96,11 @@ def assemble(
         members = [_member(name, description, *place) for name, place in shaped.items()]
         on_chain = {root, *(joint.child for joint in chain)}
         members = [replace(member, aside=member.name not in on_chain) for member in members]
-        return fit_arm(arm, members, float(tolerance), description.excluded, homes)
+        fitted = fit_arm(arm, members, float(tolerance), description.excluded, homes)
+        return replace(fitted, notices=(*fitted.notices, *nesting_notices(fitted)))
 
     arm = cached_fit(arm, key.hexdigest(), fit)
-    notices = [*description.notices, *arm.notices, *_sweeps(arm, shaped)]
+    notices = [*description.notices, *arm.notices, *_branch_notices(arm, shaped, branches)]
     for notice in notices:
         warnings.warn(notice, stacklevel=3)
     return replace(arm, notices=tuple(notices))
@@ -115,8 +122,37 @@ def _standing(description: Description, moving: list[Joint], pose: dict[str, flo
                 f"pose takes numbers for the joints outside the chain ({', '.join(free)}), not {name}: "
                 f"{value}"
             )
-    followers = [(j.name, *j.mimic) for j in description.joints if j.mimic and j.mimic[0] in pose]
-    return {name: factor * pose[leader] + offset for name, leader, factor, offset in followers} | pose
+    followers = {
+        joint.name: factor * pose[leader.name] + offset
+        for joint in description.joints
+        for leader, factor, offset in reversed(list(_leaders(joint, description)))
+        if leader.name in pose
+    }
+    return followers | pose
+
+
+def _leaders(joint: Joint, description: Description) -> Iterator[tuple[Joint, float, float]]:
+    """The joint that this one mimics, the one that that mimics, and so on: q = factor·q_leader + offset."""
+    factor, offset, seen = 1.0, 0.0, {joint.name}
+    while joint.mimic:
+        name, own_factor, own_offset = joint.mimic
+        if name in seen:
+            raise InputError(f"joint {name} mimics itself, by way of {', '.join(sorted(seen))}")
+        if (leader := next((other for other in description.joints if other.name == name), None)) is None:
+            return
+        joint, factor, offset = leader, factor * own_factor, offset + factor * own_offset
+        seen.add(name)
+        yield joint, factor, offset
+
+
+def _as_led(joint: Joint, description: Description) -> Joint:
+    """A mimic joint goes wherever its leader takes it, whatever its own limits say."""
+    if not (leaders := list(_leaders(joint, description))):
+        return joint
+    leader, factor, offset = leaders[-1]
+    travel = (leader.lower, leader.upper) if factor and leader.kind != "fixed" else (0, 0)
+    lower, upper = sorted(factor * end + offset for end in travel)
+    return joint._replace(lower=lower, upper=upper)
 
 
 def _joined(moves: Moves) -> np.ndarray:
@@ -141,6 +177,15 @@ def _of_radius(arm: Arm, chain: list[Joint], carried: dict[str, tuple[int, Moves
     if not any(part.link for part in arm.capsules):
         raise InputError("its moving links have no length, so a radius gives them no shape")
     return arm
+
+
+def _radius_notice(arm: Arm, description: Description) -> str:
+    frames = {f"{joint.name} axis" for joint in description.joints}  # those that the MJCF reader adds
+    bare = [name for name in description.links if name not in frames and not arm.named(name)]
+    return (
+        "With a radius, the file's shapes are not read, and only a capsule from each joint to the next is "
+        f"guarded. These links have none: {', '.join(bare)}."
+    )
 
 
 def _member(name: str, description: Description, link: int, moves: Moves) -> Member:
@@ -181,15 +226,37 @@ def _swept(body: Body, joint: Joint) -> Body:
     return Body(ends, radius + gap + body.radius)
 
 
-def _sweeps(arm: Arm, shaped: dict[str, tuple[int, Moves]]) -> Iterator[str]:
+def _branch_notices(
+    arm: Arm, shaped: dict[str, tuple[int, Moves]], branches: dict[str, list[Joint]]
+) -> Iterator[str]:
+    """For the joints outside the chain that block much, or are as many as the arm's own."""
     wide = {
         move.name: None
         for name, (_, moves) in shaped.items()
         for move in moves
         if isinstance(move, Joint) and max(arm.capsules[k].radius for k in arm.named(name)) > _WIDE
     }
+    free = {move.name for _, moves in shaped.values() for move in moves if isinstance(move, Joint)}
+    for joints in branches.values():
+        if len(joints) >= max(2, arm.joints):
+            wide |= {joint.name: None for joint in joints if joint.name in free}
     if wide:
+        tips = [tip for tip, joints in branches.items() if any(joint.name in wide for joint in joints)]
         yield (
             f"The joints {', '.join(wide)} are outside the chain, and all that they can reach is blocked. "
-            "Say where they stand with pose, or add their chain's end to tip."
+            f"Say where they stand with pose, or add their chain's end to tip: {_typed(tips)}."
         )
+
+
+def _typed(names: Any) -> str:
+    return json.dumps(names, ensure_ascii=False)
+
+
+def _no_chain(branches: dict[str, list[Joint]], tip_given: bool) -> InputError:
+    if tip_given or len(branches) < 2:
+        return InputError("no joint moves between its root and the tip; name the arm's last link with tip")
+    described = (f"{tip} ({', '.join(joint.name for joint in joints)})" for tip, joints in branches.items())
+    return InputError(
+        f"it has several chains, and none is the longest: to {' and to '.join(described)}. Give "
+        f"{' or '.join(f'tip={_typed(tip)}' for tip in branches)}, or tip={_typed(list(branches))} for all"
+    )

@@ -17,7 +17,8 @@ from mfcbf_jax.arms.geometry import pose_matrix
 from mfcbf_jax.errors import InputError
 
 _SLIDE, _HINGE = 2, 3
-_KINDS = {2: "sphere", 3: "capsule", 4: "ellipsoid", 5: "cylinder", 6: "box", 7: "mesh"}
+# By mjtGeom. The last is a signed distance field, of which MuJoCo keeps a mesh.
+_KINDS = {2: "sphere", 3: "capsule", 4: "ellipsoid", 5: "cylinder", 6: "box", 7: "mesh", 8: "mesh"}
 
 
 def mjcf_arm(
@@ -56,6 +57,13 @@ def _describe(model: Any, tips: list[str]) -> Description:
         names[k] for k in range(model.nbody) if model.body_rootid[k] not in driven and model.body_geomnum[k]
     ]:
         notices.append(f"The shapes of {', '.join(others)} are no part of the arm. Give them as obstacles.")
+    notices += [
+        f"The flex {_flex_name(model, k)} is NOT guarded: it is no rigid shape." for k in range(model.nflex)
+    ]
+    # A contact pair makes its geoms collide, whatever their contype or an exclude says.
+    pairs = np.column_stack([model.pair_geom1, model.pair_geom2])
+    collides = (model.geom_contype | model.geom_conaffinity).astype(bool)
+    collides[pairs] = True
     for body in np.flatnonzero(np.isin(model.body_rootid, driven)):
         parent, origin = names[model.body_parentid[body]], _pose(model.body_pos[body], model.body_quat[body])
         for k in np.flatnonzero(model.jnt_bodyid == body).tolist():
@@ -69,8 +77,11 @@ def _describe(model: Any, tips: list[str]) -> Description:
             joints.append(joint._replace(origin=origin @ pose_matrix(model.jnt_pos[k]) @ zero))
             links[joint.child], parent, origin = [], joint.child, pose_matrix(-model.jnt_pos[k])
         joints.append(Joint("", parent, names[body], origin, "fixed", axis, 0, 0))
-        own = [k for k in np.flatnonzero(model.geom_bodyid == body).tolist() if model.geom_type[k] in _KINDS]
-        solid = [k for k in own if model.geom_contype[k] or model.geom_conaffinity[k]]
+        geoms = np.flatnonzero(model.geom_bodyid == body).tolist()
+        own = [k for k in geoms if model.geom_type[k] in _KINDS]
+        if any(collides[k] for k in geoms if k not in own):
+            notices.append(f"The plane or height field of {names[body]} is left out. Give it as an obstacle.")
+        solid = [k for k in own if collides[k]]
         if own and not solid:
             notices.append(f"{names[body]} has no collision shape, so its visual shape is enclosed instead.")
         links[names[body]] = [_geometry(model, k, hull=bool(solid)) for k in solid or own]
@@ -81,10 +92,16 @@ def _describe(model: Any, tips: list[str]) -> Description:
         frozenset((names[x >> 16], names[x & 0xFFFF])): "the MJCF excludes it"
         for x in model.exclude_signature
     }
+    for bodies in model.geom_bodyid[pairs]:
+        excluded.pop(frozenset(names[body] for body in bodies), None)
     homes = tuple(
         {model.joint(k).name: q[model.jnt_qposadr[k]] for k in range(model.njnt)} for q in model.key_qpos
     )
     return Description(links, joints, excluded, notices, homes)
+
+
+def _flex_name(model: Any, k: int) -> str:
+    return model.names[model.name_flexadr[k] :].partition(b"\0")[0].decode() or str(k)
 
 
 def _geometry(model: Any, k: int, hull: bool) -> Geometry:

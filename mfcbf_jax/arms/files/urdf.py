@@ -1,10 +1,8 @@
 """An Arm from a URDF."""
 
 import hashlib
-import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path, PurePosixPath
-from urllib.parse import unquote
+from pathlib import Path
 from xml.etree.ElementTree import Element
 from xml.parsers import expat
 
@@ -12,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from mfcbf_jax.arms.arm import Arm
+from mfcbf_jax.arms.files._mesh_paths import MeshFinder
 from mfcbf_jax.arms.files.assembly import TOLERANCE, assemble
 from mfcbf_jax.arms.files.mjcf import mjcf_arm
 from mfcbf_jax.arms.files.xml_tree import read_xml
@@ -72,16 +71,19 @@ def describe(robot: Element, folder: Path, shaped: bool) -> Description:
     if len(robot.findall("link")) > MOST_LINKS or len(robot.findall("joint")) > MOST_LINKS:
         raise InputError(f"it has more than {MOST_LINKS:,} links or joints, which is the limit")
     links, notices = {}, []
+    meshes = MeshFinder(folder, (mesh.get("filename", "") for mesh in robot.iterfind("link/*/geometry/mesh")))
     for link in robot.findall("link"):
-        name = link.get("name", "")
-        links[name] = [_geometry(shape, folder) for shape in link.findall("collision") if shaped]
+        if (name := link.get("name", "")) in links:
+            raise InputError(f"it has two links named {name!r}")
+        links[name] = [_geometry(shape, meshes) for shape in link.findall("collision") if shaped]
         if shaped and not links[name] and link.findall("visual"):
             try:
-                links[name] = [_geometry(shape, folder) for shape in link.findall("visual")]
+                links[name] = [_geometry(shape, meshes) for shape in link.findall("visual")]
                 notices.append(f"{name} has no collision shape, so its visual shape is enclosed instead.")
             except InputError as error:
                 notices.append(f"{name} is NOT guarded: it has no collision shape, and {error}.")
-    return Description(links, [_joint(element, links) for element in robot.findall("joint")], {}, notices)
+    joints = [_joint(element, links) for element in robot.findall("joint")]
+    return Description(links, joints, {}, [*meshes.notices, *notices])
 
 
 def _with_srdf(description: Description, srdf: Element) -> Description:
@@ -119,7 +121,7 @@ def _joint(element: Element, links: Mapping[str, object]) -> Joint:
     return Joint(name, parent, child, _origin(element), kind, axis, lower, upper, mimic)
 
 
-def _geometry(element: Element, folder: Path) -> Geometry:
+def _geometry(element: Element, meshes: MeshFinder) -> Geometry:
     shape, pose = element.find("geometry/*"), _origin(element)
     if shape is None or shape.tag not in ("sphere", "cylinder", "capsule", "box", "mesh"):
         raise InputError("a shape must be a sphere, a cylinder, a capsule, a box or a mesh")
@@ -128,37 +130,11 @@ def _geometry(element: Element, folder: Path) -> Geometry:
     if shape.tag != "mesh":
         length = 0 if shape.tag == "sphere" else _numbers(shape, "length", 1)[0]
         return primitive(shape.tag, [float(_numbers(shape, "radius", 1)[0]), float(length / 2)], pose)
-    scale, file = _numbers(shape, "scale", 3, "1 1 1"), _find(shape.get("filename", ""), folder)
+    scale, file = _numbers(shape, "scale", 3, "1 1 1"), meshes.find(shape.get("filename", ""))
     if file.stat().st_size > _MAX_MESH_BYTES:
         raise InputError(f"the mesh {file} is larger than {_MAX_MESH_BYTES >> 20} MB, which is the limit")
     digest = hashlib.sha256(file.read_bytes()).digest() + file.suffix.encode()
     return Geometry(digest + scale.tobytes() + pose.tobytes(), lambda: placed(_triangles(file) * scale, pose))
-
-
-def _find(name: str, folder: Path) -> Path:
-    plain = unquote(name.removeprefix("file://"))
-    places = [folder / plain]
-    if name.startswith("package://"):
-        package, _, inside = name.removeprefix("package://").partition("/")
-        ros = [os.environ.get(variable, "") for variable in ("ROS_PACKAGE_PATH", "AMENT_PREFIX_PATH")]
-        roots = [
-            folder,
-            *folder.parents,
-            *(Path(root) for root in os.pathsep.join(ros).split(os.pathsep) if root),
-        ]
-        places = [root / middle / inside for root in roots for middle in (package, f"share/{package}")]
-        places += [folder / inside, folder.parent / inside]
-    elif (
-        plain.startswith("/") or plain[1:2] == ":"
-    ):  # From another computer: the longest ending that is here.
-        parts = PurePosixPath(plain.replace("\\", "/")).parts[1:]
-        places += [root.joinpath(*parts[k:]) for k in range(len(parts)) for root in (folder, folder.parent)]
-    if (found := next((place for place in places if place.is_file()), None)) is None:
-        raise InputError(
-            f"the mesh {name} is not found; put it beside the file, set ROS_PACKAGE_PATH, or give a radius "
-            "for the links"
-        )
-    return found
 
 
 def _triangles(file: Path) -> Triangles:

@@ -9,7 +9,7 @@ from mfcbf_jax.arms._poses import frames_at, travel_of
 from mfcbf_jax.arms.arm import Arm
 from mfcbf_jax.arms.fitting.solid import Solid
 
-MOST_JOINTS = 3  # between two links; those further apart are always watched
+MOST_JOINTS = 3  # between two links; those further apart are always kept apart
 _FIRST_CELLS = {1: 24, 2: 8, 3: 4}
 _BUDGET = 1_000_000  # points looked up for one pair; what is undecided by then may meet
 

@@ -77,6 +77,28 @@ def placed(points: np.ndarray, pose: Float[np.ndarray, "4 4"]) -> np.ndarray:
 
 def chains(description: Description, tips: Sequence[str]) -> tuple[str, list[Joint]]:
     """The root link, and the joints from there to each tip in turn. With none, the longest chain."""
+    root, paths = _paths(description)
+    if missing := [tip for tip in tips if tip not in paths]:
+        raise InputError(f"it has no link {missing[0]!r}, only {', '.join(description.links)}")
+    if tips:
+        return root, list({joint.child: joint for tip in tips for joint in paths[tip]}.values())
+    return root, _longest(list(paths.values()))
+
+
+def branch_tips(description: Description, chain: Sequence[Joint]) -> dict[str, list[Joint]]:
+    """The tip that each branch off `chain` would have as an arm, and the joints that it would add."""
+    used, branches = {joint.child for joint in chain}, dict[str, list[list[Joint]]]()
+    for path in _paths(description)[1].values():
+        if beyond := [joint for joint in path if joint.child not in used and joint.kind != "fixed"]:
+            branches.setdefault(beyond[0].child, []).append(path)
+    return {
+        path[-1].child: [joint for joint in path if joint.child not in used and joint.kind != "fixed"]
+        for path in map(_longest, branches.values())
+    }
+
+
+def _paths(description: Description) -> tuple[str, dict[str, list[Joint]]]:
+    """The root link, and the joints from there to each link."""
     links, joints = list(description.links), description.joints
     children = {joint.child for joint in joints}
     paths: dict[str, list[Joint]] = {link: [] for link in links if link not in children}
@@ -88,12 +110,15 @@ def chains(description: Description, tips: Sequence[str]) -> tuple[str, list[Joi
                 reached.append(joint.child)
     if not links or len(reached) != len(links) or len(joints) != len(links) - 1:
         raise InputError("its links do not form one tree")
-    if missing := [tip for tip in tips if tip not in paths]:
-        raise InputError(f"it has no link {missing[0]!r}, only {', '.join(links)}")
-    if tips:
-        return reached[0], list({joint.child: joint for tip in tips for joint in paths[tip]}.values())
-    depth = {link: sum(joint.kind != "fixed" for joint in path) for link, path in paths.items()}
-    parents = {joint.parent for joint in joints}
-    longest = [paths[link] for link in links if link not in parents and depth[link] == max(depth.values())]
-    steps = zip(*longest, strict=False)
-    return reached[0], [first for first, *others in steps if all(joint is first for joint in others)]
+    return reached[0], paths
+
+
+def _longest(paths: list[list[Joint]]) -> list[Joint]:
+    """What the paths to the leaves with the most moving joints have in common."""
+    parents = {joint.parent for path in paths for joint in path}
+    leaves = [path for path in paths if not path or path[-1].child not in parents]
+    depths = [sum(joint.kind != "fixed" for joint in path) for path in leaves]
+    steps = zip(
+        *(path for path, depth in zip(leaves, depths, strict=True) if depth == max(depths)), strict=False
+    )
+    return [first for first, *others in steps if all(joint is first for joint in others)]

@@ -11,7 +11,7 @@ from typing import Any
 from mfcbf_jax.arms.arm import Arm, LinkCapsule
 from mfcbf_jax.files import write_text
 
-_VERSION = 1  # of the fit: raise it when the fit changes
+_VERSION = 2  # of the fit: raise it when the fit changes
 _FIELDS = ("capsules", "pieces", "apart", "watched", "left_out", "notices", "surfaces")
 
 
