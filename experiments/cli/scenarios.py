@@ -14,15 +14,22 @@ from mfcbf_jax.scenes.scenario import Scenario
 
 def load_scenario(cfg: DictConfig, files: Sequence[Path]) -> tuple[Scenario, list[Path]]:
     """The scenario, and the files. The command line has already turned a YAML file into `cfg.scenario`."""
-    settings = OmegaConf.to_container(cfg.scenario, resolve=True) if OmegaConf.is_dict(cfg.scenario) else None
-    if not isinstance(settings, dict):
-        raise InputError("A scenario must hold `key: value` lines.")
-    folder = Path(settings.pop("file", "")).parent
-    return parse_scenario({str(key): value for key, value in settings.items()}, folder), list(files)
+    return _parsed(cfg, task=True), list(files)
 
 
 def optional_scenario(cfg: DictConfig) -> Scenario | None:
-    return None if cfg.get("scenario") is None else load_scenario(cfg, [])[0]
+    """The robot's workspace, for a command that makes its own motion and so needs no goal or duration."""
+    return None if cfg.get("scenario") is None else _parsed(cfg, task=False)
+
+
+def _parsed(cfg: DictConfig, task: bool) -> Scenario:
+    settings = OmegaConf.to_container(cfg.scenario, resolve=True) if OmegaConf.is_dict(cfg.scenario) else None
+    if not isinstance(settings, dict):
+        raise InputError("A scenario must hold `key: value` lines.")
+    if "file" not in settings and settings.get("max_speed") is None:  # the paper's says null on purpose
+        settings.pop("max_speed", None)
+    folder = Path(settings.pop("file", "")).parent
+    return parse_scenario({str(key): value for key, value in settings.items()}, folder, task=task)
 
 
 def scenario_joints(scenario: Scenario, certificate: Certificate | None) -> tuple[int, ...]:

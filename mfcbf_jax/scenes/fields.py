@@ -1,11 +1,24 @@
 """The fields of a scenario file. docs/scenes.md describes each."""
 
+from contextlib import suppress
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from mfcbf_jax.arms.shapes import Box, Capsule, box, capsule, plane
 from mfcbf_jax.barriers.joint_space import HalfSpace, Sphere, half_space, sphere
+
+
+def _unquoted(kind: type) -> BeforeValidator:
+    """A number in quotes, or with a typeset minus, is that number. Any other text is left to be refused."""
+
+    def read(value: Any) -> Any:
+        with suppress(ValueError):
+            if isinstance(value, str) and "_" not in value:
+                return kind(value.replace("\N{MINUS SIGN}", "-"))
+        return value
+
+    return BeforeValidator(read)
 
 
 def _listed(value: Any) -> Any:
@@ -25,12 +38,13 @@ def _named(value: Any) -> Any:
     return {} if value is None else value
 
 
-Number = Annotated[float, Field(allow_inf_nan=False)]
+Number = Annotated[float, Field(allow_inf_nan=False), _unquoted(float)]
+_Whole = Annotated[int, _unquoted(int)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Vector = Annotated[list[Number], Field(min_length=1)]
 Point = Annotated[list[Number], Field(min_length=3, max_length=3)]
-Limit = Annotated[list[Annotated[float, Field(ge=-float("inf"))]], BeforeValidator(_listed)]
+Limit = Annotated[list[Annotated[float, Field(ge=-float("inf")), _unquoted(float)]], BeforeValidator(_listed)]
 
 
 class Fields(BaseModel):
@@ -102,7 +116,7 @@ class DHFields(Fields):
     a: Vector
     alpha: Vector
     theta: Vector | Number = 0.0
-    prismatic: list[int] = []
+    prismatic: list[_Whole] = []
     modified: bool = False
 
 
@@ -110,7 +124,7 @@ class LinkCapsuleFields(Fields):
     start: Point = [0, 0, 0]
     end: Point
     radius: NonNegative
-    link: int | None = None
+    link: _Whole | None = None
 
 
 class ArmFields(Fields):
@@ -146,7 +160,7 @@ class ScenarioFields(Fields):
     gain: Positive = 2.0
     reference_speed: Positive | None = None
     max_speed: Annotated[list[Positive], BeforeValidator(_listed)] | None = None
-    joints: list[Annotated[int, Field(ge=0)]] | None = None
+    joints: list[Annotated[_Whole, Field(ge=0)]] | None = None
     joint_limits: LimitFields | None = None
     obstacles: Annotated[dict[str, JointObstacle], BeforeValidator(_named)] = {}
     arm: ArmFields | None = None

@@ -18,21 +18,37 @@ from mfcbf_jax.arms.files.urdf import urdf_arm
 from mfcbf_jax.arms.models import dh_arm, ur_arm
 from mfcbf_jax.barriers.joint_space import JointLimits, joint_limits
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.scenes.fields import FIELD_NAMES, ArmFields, ScenarioFields
+from mfcbf_jax.scenes.fields import FIELD_NAMES, ArmFields, ObstacleFields, ScenarioFields
 from mfcbf_jax.scenes.plausibility import check_units
 from mfcbf_jax.scenes.scenario import Obstacles, Scenario
 
 # The speed of a reference that is at the goal from the first tick on.
 _AT_ONCE = 1e9
+_LIMITS = ("max_speed", "joint_limits")  # left empty, these were more likely forgotten than waived
 
 
-def parse_scenario(settings: Mapping[str, Any], folder: Path = Path()) -> Scenario:
-    """`folder` is where a URDF's relative path starts."""
+def parse_scenario(settings: Mapping[str, Any], folder: Path = Path(), *, task: bool = True) -> Scenario:
+    """The scenario that a file's `settings` describe.
+
+    Args:
+        folder: Where a URDF's relative path starts.
+        task: False for a scene that only says what is around the robot, and so needs no goal or duration.
+    """
+    settings = _plain_spaces(dict(settings))
+    empty = [
+        f"{name} is empty, so there is no such limit. Give it a value, or else write `{name}: none`."
+        for name in _LIMITS
+        if name in settings and settings[name] is None
+    ]
+    settings = {name: value for name, value in settings.items() if not (name in _LIMITS and value == "none")}
+    at_rest = {} if task else {"goal": settings.get("start", [0]), "duration": 1}
     try:
-        fields = ScenarioFields.model_validate(dict(settings))
+        fields = ScenarioFields.model_validate(at_rest | settings)
     except ValidationError as error:
         problems = "".join(f"\n  {_describe(problem)}" for problem in error.errors()[:20])
         raise InputError(f"The scenario cannot be used:{problems}") from None
+    if "duration" not in settings:
+        _check_stopping(fields)
     count = len(fields.start)
     with _field("goal"):
         waypoints = np.array([fields.start, *(_sized(goal, count) for goal in fields.goal)])
@@ -66,7 +82,25 @@ def parse_scenario(settings: Mapping[str, Any], folder: Path = Path()) -> Scenar
         cell=_group("cell", fields.cell, 3),
         body=body,
     )
-    return replace(scenario, warnings=tuple(check_units(fields, scenario)))
+    return replace(scenario, warnings=(*empty, *check_units(fields, scenario)))
+
+
+def _plain_spaces(value: Any) -> Any:
+    """Text that was pasted from a page or a datasheet holds non-breaking spaces, which YAML keeps."""
+    if isinstance(value, Mapping):
+        return {_plain_spaces(key): _plain_spaces(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_plain_spaces(entry) for entry in value]
+    return re.sub("[\u00a0\u2007\u202f]", " ", value).strip() if isinstance(value, str) else value
+
+
+def _check_stopping(fields: ScenarioFields) -> None:
+    groups: dict[str, Mapping[str, ObstacleFields]] = {"obstacles": fields.obstacles, "cell": fields.cell}
+    for section, entries in groups.items():
+        for name, entry in entries.items():
+            with _field(f"{section}.{name}"):
+                if any(entry.velocity or ()) and np.isinf(entry.until):
+                    raise ValueError("moves for ever; give it an until, or the scene a duration")
 
 
 def _body(fields: ArmFields, limits: JointLimits | None, folder: Path) -> ArmClearance:

@@ -18,8 +18,9 @@ _FAR = 10  # reaches
 
 def check_units(fields: ScenarioFields, scenario: Scenario) -> Iterator[str]:
     """Raises `InputError` for what cannot be metres and radians, and yields what is only unlikely."""
-    if (arm := scenario.arm) is None or fields.arm is None:
+    if scenario.body is None or fields.arm is None:
         return
+    arm = scenario.body.arm
     turning, slides = ~arm.sliding, np.abs([arm.lower, arm.upper]).max(0)[arm.sliding]
     angles = {
         "start": np.array(fields.start)[turning],
@@ -56,4 +57,4 @@ def check_units(fields: ScenarioFields, scenario: Scenario) -> Iterator[str]:
         yield f"{', '.join(far)}: over {_FAR} times the arm's reach away. Is that in millimetres, not metres?"
     if gaps and min(gaps.values()) > reach:
         yield f"No obstacle is within the arm's reach of {reach:.2g} m. Are the lengths in metres?"
-    yield from [*filter(None, [ignore_doubt(fields.arm.ignore)]), *arm.notices]
+    yield from [*filter(None, [ignore_doubt(fields.arm.ignore)]), *scenario.body.coverage().notices]

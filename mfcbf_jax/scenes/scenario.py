@@ -81,7 +81,7 @@ class Scenario:
         return barriers + [clearance for clearance, _ in self.clearances(time)]
 
     def clearances(self, time: Numbers) -> list[tuple[ArmClearance, list[Obstacles]]]:
-        """The arm's barriers, each with the obstacles that it watches."""
+        """The arm's barriers, each with the obstacles that it keeps the arm from."""
         if self.body is None:
             return []
         alike: dict[tuple[str, ...], list[Obstacles]] = {(): []}

@@ -61,3 +61,41 @@ def test_an_arms_own_joint_limits_always_hold():
 def test_a_faulty_scenario_names_the_field(change, message):
     with pytest.raises(InputError, match=message):
         parse_scenario(PLAIN | change)
+
+
+def test_quoted_numbers_and_non_breaking_spaces_are_read_as_meant():
+    typed = {
+        "start\u00a0": ["0", "\u00a00"],
+        "goal": [1, "\N{MINUS SIGN}0.5\u00a0"],
+        "duration": "1e0",
+        "max_speed": "0.2",
+        "joints": ["3", 5],
+        "joint_limits": {"upper": "2"},
+        "obstacles": {"ball": {"shape": "sphere\u00a0", "center": [1, 0], "\u00a0radius": "0.1"}},
+    }
+    scenario = parse_scenario(typed)
+    assert scenario.waypoints.tolist() == [[0, 0], [1, -0.5]] and scenario.max_speed.tolist() == [0.2, 0.2]
+    assert (scenario.joints, scenario.duration, set(scenario.limits.upper)) == ((3, 5), 1, {2})
+    assert scenario.obstacles[0].shapes.radius == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize("text", ["1,5", "0.2 m", "nan", "", "1_0", "-1"])
+def test_other_text_is_no_number(text):
+    with pytest.raises(InputError, match="max_speed"):
+        parse_scenario(PLAIN | {"max_speed": text})
+
+
+@pytest.mark.parametrize("name", ["max_speed", "joint_limits"])
+def test_an_empty_limit_is_not_silently_no_limit(name):
+    assert f"{name} is empty" in parse_scenario(PLAIN | {name: None}).warnings[0]
+    assert not parse_scenario(PLAIN | {name: "none"}).warnings and not parse_scenario(PLAIN).warnings
+
+
+def test_collect_needs_no_goal_or_duration(mfcbf, tmp_path):
+    (tmp_path / "room.yaml").write_text("start: [0, 0]\nmax_speed:\njoint_limits: {lower: -2, upper: 2}\n")
+    code, text = mfcbf("collect", "room.yaml", "trials=1", "out=steps")
+    assert code == 0 and "max_speed is empty" in text, text
+    code, text = mfcbf("simulate", "room.yaml", "alpha=2")
+    assert code == 2 and "goal: this field is required" in text
+    with pytest.raises(InputError, match=r"obstacles\.b: moves for ever"):
+        parse_scenario({"start": [0, 0], "obstacles": {"b": BALL | {"velocity": [1, 0]}}}, task=False)
