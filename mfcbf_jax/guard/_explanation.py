@@ -114,7 +114,7 @@ def _fault(tick: Tick, model: Model, fault: Fault) -> str:
 def _way(tick: Tick) -> np.ndarray:
     """The wanted velocity; for targets, that which would close the gap within a period."""
     if tick.model and tick.state and tick.model.positions:
-        return tick.state.sent + (tick.wanted - tick.u) / tick.model.period
+        return tick.state.sent + (tick.wanted - tick.u).clip(-1, 1) / tick.model.period
     return tick.wanted
 
 

@@ -30,7 +30,9 @@ def propose(
     leaving, closing = check.required[0] < 0, now.rate < 0
     target, escapes = wanted, every(~(leaving & closing))
     if model.steer:
-        steered, escapes = steer(model, lowest, motion, check.sent, stop, wanted, check.seconds)
+        # A timid push would be lost in a dead band, and spend the leeway for nothing.
+        deeper = lowest._replace(h=lowest.h + jnp.where(closing, 0, check.required[0]))
+        steered, escapes = steer(model, deeper, motion, check.sent, stop, wanted, check.seconds)
         asked = ~every(wanted == 0) | ~every(~leaving & ~closing)
         target = jnp.where(asked, steered, 0)
     target = ramp(model, check.sent, target, check.seconds)

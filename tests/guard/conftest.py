@@ -1,6 +1,8 @@
 """Robots with their certificates, and a closed loop whose robot shares no code with the project."""
 
 from functools import cache
+from itertools import accumulate
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import jax
@@ -9,6 +11,8 @@ import pytest
 from scipy.linalg import expm
 
 import mfcbf_jax as mf
+from mfcbf_jax.guard.model import Model, make_model
+from mfcbf_jax.guard.response import ErrorBound, filter_bank
 from mfcbf_jax.sim.loops import make_loop
 from mfcbf_jax.sim.step_log import record_steps
 
@@ -83,3 +87,64 @@ def drive():
         return Run(*map(np.array, zip(*rows, strict=True)))
 
     return run
+
+
+class Made(NamedTuple):
+    """A made-up response, and what a plant needs to be exactly that response."""
+
+    model: Model
+    transition: np.ndarray
+    drive: np.ndarray
+    pending: np.ndarray
+
+
+def _made_up(seed, joints=2, period=0.02, positions=False, **options):
+    """A random delay before a lag or a second order on each joint, with a random error bound."""
+    random = np.random.default_rng([18, seed])
+    lags, delay = np.exp(random.uniform(np.log(0.02), np.log(0.15), joints)), random.uniform(0, 0.06)
+    constants = np.geomspace(1, 1 / 8, 16) * max(lags.max(), 2 * period)
+    transition, drive = filter_bank(constants, period)
+    t = np.maximum(period * np.arange(1, int(4 / period))[:, None] - delay, 0)
+    to_come = period * np.exp(-t / lags) * np.cos(t / lags * random.uniform(0, 1.5) * (seed % 2))
+    states = np.array(list(accumulate(t[1:], lambda x, _: transition @ x, initial=drive)))
+    pending = (states.T @ to_come)[..., None] * np.eye(joints)  # the filters are orthonormal
+    fading, acceleration = max(lags.max() + delay, 5 * period), random.choice([3.0, 8.0, 25.0])
+
+    def slopes(most):
+        return 0.015 + random.uniform(0, most, (4, joints)) * [[1], [0.5], [0.2], [0]]
+
+    bound = ErrorBound(
+        floor=np.full(joints, random.choice([0.001, 0.003, 0.01])),
+        knots=(fading + 0.5 / acceleration) * np.array([0.04, 0.2, 1, 1e6]),
+        ahead=slopes(0.3),
+        behind=slopes(0.5),
+        aside=slopes(0.3) / 4,
+        quick=random.uniform(0, 0.005, joints),
+        timing=period + 0.001,
+        fading=fading,
+        speed=1.0,
+        creep=0.04,
+    )
+    response = SimpleNamespace(
+        time_constants=constants,
+        gain=np.eye(joints),
+        pending=pending,
+        acceleration=np.full(joints, acceleration),
+        limit=np.full(joints, 2 * acceleration),
+        sag=(0.0,) * joints if positions else None,
+        sag_spread=(0.01,) * joints if positions else None,
+        horizon=1.0,
+        bound=bound,
+    )
+    options = {"hold": 3 * period, "steer": True} | options
+    return Made(
+        make_model(response, period, list(range(joints)), np.ones(joints), **options),
+        transition,
+        drive,
+        pending,
+    )
+
+
+@pytest.fixture(scope="session")
+def made_up():
+    return _made_up
