@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mfcbf_jax.barriers.rows import Rows, joined
+from mfcbf_jax.runtime._fusion import FEW
 from mfcbf_jax.runtime.reductions import every, largest, least, root, smallest, total
 
 FAR = 1e30  # the h of a row that stands for nothing
@@ -167,5 +168,10 @@ def lowest_rows(now: Rows, values: Array, gradient: Array | None, among: Bool[Ar
 
 
 def _on_planes(planes: Rows, paths: Paths) -> Float[Array, "rows vertices"]:
+    """h + ∇h·center − |∇h|·spread, less what each plane advances by then."""
+    if len(planes.gradient) <= FEW:
+        slope = planes.gradient[..., None]
+        moved = total(slope * paths.center[:, None] - jnp.abs(slope) * paths.spread[:, None])
+        return planes.h[:, None] + moved + jnp.minimum(planes.rate, 0)[:, None] * paths.time
     weights = jnp.vstack([planes.gradient, -jnp.abs(planes.gradient), jnp.minimum(planes.rate, 0)])
     return planes.h[:, None] + weights.T @ jnp.vstack(paths)

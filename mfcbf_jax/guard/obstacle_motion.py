@@ -5,6 +5,7 @@ second differences show. Obstacles are matched to tracks by nearest-neighbour as
 """
 
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mfcbf_jax.guard.model import Model
+from mfcbf_jax.runtime._fusion import in_any_batch
 from mfcbf_jax.runtime.reductions import every, total
 
 _SMOOTHING = 0.05  # seconds over which a speed is estimated
@@ -69,7 +71,14 @@ def watch(
         The next `seen`; the barriers, with an estimated velocity where they give none; whether any such
         estimate is in use; and whether a barrier jumped.
     """
-    seen = seen if isinstance(seen, Seen) else first_seen(seen)
+    seen, barriers, no = seen if isinstance(seen, Seen) else first_seen(seen), tuple(barriers), jnp.array(False)
+    pairs = zip(chain(*seen.tracks), chain(*map(_tables, barriers)), strict=True)
+    active = _any([(track.last != numbers) | (track.age < _MEMORY) for track, numbers in pairs])
+    idle = seen._replace(moved=jnp.zeros_like(seen.moved)), barriers, no, no
+    return jax.lax.cond(in_any_batch(active), partial(_estimate, model, seen, barriers, elapsed, first), lambda: idle)
+
+
+def _estimate(model: Model, seen: Seen, barriers: tuple, elapsed: Array, first: Array) -> tuple:
     fastest, no = _FASTEST * jnp.maximum(1, model.bound.speed), jnp.array(False)
     tracks, moving, moved, unannounced, jumped = [], [], [], no, no
     for barrier, earlier in zip(barriers, seen.tracks, strict=True):
@@ -92,7 +101,8 @@ def _updated(track: _Track, numbers: Array, elapsed: Array, fastest: Array) -> t
     if len(numbers) > 1 and 1 < numbers.shape[1] <= _MOST_MATCHED:
         step = _change(numbers, track.last)
         surprise = (step != 0) & ((step - track.step) ** 2 > 6 * _SIGMAS**2 * track.variance + _STILL**2)
-        track = jax.lax.cond(surprise.any(), partial(_matched, numbers), lambda track: track, track)
+        matched = partial(_matched, numbers, surprise.any())
+        track = jax.lax.cond(in_any_batch(surprise.any()), matched, lambda track: track, track)
     step, age = _change(numbers, track.last), jnp.minimum(track.age + elapsed, _MEMORY)
     changed, jumped = (
         ~every(step == 0),
@@ -114,15 +124,15 @@ def _updated(track: _Track, numbers: Array, elapsed: Array, fastest: Array) -> t
     mean = averaged(mean, numbers, updates + 1, -jnp.expm1(-age / _MEMORY))
 
     updated = _Track(numbers, step, mean, variance, rate, moving, updates, 0 * age, age)
-    waiting = track._replace(moving=track.moving & (age <= _MISSED * track.interval), age=age)
+    waiting = track._replace(moving=track.moving & (age < jnp.minimum(_MISSED * track.interval, _MEMORY)), age=age)
     track = jax.tree.map(partial(jnp.where, changed), updated, waiting)
     return track, (changed & afresh) | ~every(~track.moving), jumped
 
 
-def _matched(numbers: Array, track: _Track) -> _Track:
-    """For each obstacle, the nearest track; its own, where that is as near as any."""
+def _matched(numbers: Array, wanted: Array, track: _Track) -> _Track:
+    """For each obstacle, the nearest track; its own, where that is as near as any or no match is `wanted`."""
     distances = total((numbers[:, :, None] - track.last[:, None]) ** 2)
-    own = jnp.diagonal(distances) <= distances.min(axis=1)
+    own = ~wanted | (jnp.diagonal(distances) <= distances.min(axis=1))
     nearest = jnp.where(own, jnp.arange(len(own)), distances.argmin(axis=1))
     return jax.tree.map(lambda values: values[..., nearest], track)
 

@@ -11,6 +11,7 @@ from mfcbf_jax.cbf.ramp import ramp_towards
 from mfcbf_jax.guard.model import BRAKINGS, VERTICES, Model
 from mfcbf_jax.guard.monitor import Predictions
 from mfcbf_jax.guard.response import error_bounds, speeds_of
+from mfcbf_jax.runtime._fusion import FEW, in_any_batch, materialised
 from mfcbf_jax.runtime.reductions import largest, total
 
 _WIDENING = 1.5  # times the most that a leg is seen to miss of the path: what its boxes are widened by
@@ -77,16 +78,27 @@ def coasting_of(model: Model, motion: Motion) -> Share:
 def pulse_of(model: Model, command: Array) -> Share:
     """The share of one more command, which is then ramped to zero."""
     place = largest(jnp.abs(command) / model.acceleration) / model.braking_step
-    index = jnp.clip(jnp.floor(place), 0, BRAKINGS - 1)
-    part, index = place - index, index.astype(int)
-    pulses, weights = ((1 - part) * x[index] + part * x[index + 1] for x in (model.pulses, model.weights))
+    columns, weights = _interpolated(model.pulses, place, command), _interpolated(model.weights, place)
     travel, velocity, rounding = weights.reshape(3, 2, VERTICES)
     return Share(
-        (command @ pulses).reshape(len(command), 2, -1),
+        columns.reshape(len(command), 2, -1),
         speeds_of(model.bound, command)[..., None, None] * travel,
         command[:, None, None] * velocity,
         largest(jnp.abs(command)) * rounding,
     )
+
+
+def _interpolated(table: Array, place: Array, command: Array | None = None) -> Array:
+    """A table between two of its braking times; and `command` times that, if there is one."""
+    index = jnp.clip(jnp.floor(place), 0, BRAKINGS - 1)
+    part = place - index
+    if table.shape[1] <= FEW:  # Under `vmap`, this is one large matrix product.
+        rows = jnp.arange(len(table))
+        shares = jnp.where(rows == index, 1 - part, jnp.where(rows == index + 1, part, 0))
+        shares = shares if command is None else jnp.outer(shares, command).ravel()
+        return shares @ table.reshape(len(shares), -1)
+    found = (1 - part) * table[index.astype(int)] + part * table[index.astype(int) + 1]
+    return found if command is None else command @ found
 
 
 def stopping_paths(
@@ -106,7 +118,7 @@ def stopping_paths(
     share = jax.tree.map(jnp.add, coasting, pulse_of(model, command))
     # After a late tick the robot's own ramp has some way to go.
     behind = ramp(model, motion.followed, command, 1.001 * model.period, own=True) - command
-    share = jax.lax.cond(largest(jnp.abs(behind)) > 0, catching_up, lambda share: share, share)
+    share = jax.lax.cond(in_any_batch(largest(jnp.abs(behind)) > 0), catching_up, lambda share: share, share)
 
     misses = jnp.abs(share.columns[..., VERTICES:]).reshape(len(command), 2, -1, 2)
     legs = _WIDENING * jnp.maximum(misses[..., 0], misses[..., 1])
@@ -123,5 +135,7 @@ def stopping_paths(
     if anchor is not None:
         position, travels = position + anchor.travels[0], travels + anchor.travels[1:]
         start, before, excused = anchor.start, anchor.faded, anchor.excused
+    position, travels, velocity, missed = materialised((position, travels, velocity, missed))
     below, above = error_bounds(model.bound, position, travels, before, velocity)
-    return Paths(start + position + (above - below) / 2, (above + below) / 2 + missed + excused, model.times)
+    boxes = start + position + (above - below) / 2, (above + below) / 2 + missed + excused
+    return Paths(*materialised(boxes), model.times)
