@@ -1,5 +1,7 @@
 """One tick of the guard beside one call of the filter, on the same scenes and the same closed-loop run."""
 
+from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
 import jax
@@ -17,11 +19,15 @@ from mfcbf_jax.experiments.benchmarks.timing import Timing, interleave
 from mfcbf_jax.experiments.benchmarks.whole_arm import HOME, random_cell
 from mfcbf_jax.guard.compiled import make_guard
 from mfcbf_jax.robot.simulated.plant_robot import LoopRobot
+from mfcbf_jax.sim._parts import Shield
+from mfcbf_jax.sim._shields import certified_shield
 from mfcbf_jax.sim.loops import VelocityLoop, make_loop
 from mfcbf_jax.sim.step_log import record_steps
 from mfcbf_jax.trials.cells import ARM
 
 _JOG = 1000  # ticks for which a command is wanted
+_ENVIRONMENTS, _STRETCH = 512, 50  # and the ticks that are timed together
+_SPHERES_AND_LIMITS = [sphere([[0.5, 0.1], [-0.4, 0.3], [0, -0.5]], 0.2), joint_limits(-0.8, 0.8)]
 
 
 def measure(cfg: DictConfig) -> list[Timing]:
@@ -38,9 +44,43 @@ def measure(cfg: DictConfig) -> list[Timing]:
             arm_clearance(ARM, random_cell(rng, count)),
             joint_limits(ARM.lower, ARM.upper),
         ]
-    return [
-        row for name, scene in scenes.items() for row in _race(name, scene, certificate, loop, rng, cfg.calls)
-    ]
+    rows = [_race(name, scene, certificate, loop, rng, cfg.calls) for name, scene in scenes.items()]
+    return [*chain(*rows), *_many_at_once(cfg.seed, max(2, cfg.calls // _STRETCH // 2))]
+
+
+def _many_at_once(seed: int, stretches: int) -> list[Timing]:
+    """Two-joint lags under `vmap` in single precision, jogged among three spheres and their joint limits."""
+    loop, barriers = make_loop(2, acceleration=5.8, lag=0.048), _SPHERES_AND_LIMITS
+    certificate = learn_certificate(record_steps(loop, jax.random.key(seed)), Settings(learner=None))
+    jogs = np.random.default_rng(seed).uniform(-1, 1, (stretches, _ENVIRONMENTS, 2)).astype(np.float32)
+
+    def contender(shield: Shield) -> Callable[[int], None]:
+        def stretch(carry: tuple, wanted: Any) -> tuple:
+            def tick(_: Any, carry: tuple) -> tuple:
+                state, q, velocity = carry
+                state, u, _ = shield.step(state, q, wanted, barriers)
+                velocity += -np.expm1(-loop.period / 0.048).item() * (u - velocity)
+                return state, q + loop.period * velocity, velocity
+
+            return jax.lax.fori_loop(0, _STRETCH, tick, carry)
+
+        run, zero = jax.jit(jax.vmap(stretch)), jnp.zeros((_ENVIRONMENTS, 2))
+        carry = start = jax.vmap(lambda _: shield.init(barriers))(zero), zero, zero
+
+        def call(index: int) -> None:
+            nonlocal carry
+            carry = jax.block_until_ready(run(carry if index else start, jogs[index * _STRETCH // _JOG]))
+
+        return call
+
+    with jax.enable_x64(False):
+        shields = {
+            "filter": certified_shield(certificate, guard=False),
+            "guard": certified_shield(certificate),
+        }
+        case = f"{_ENVIRONMENTS} environments"
+        timings = interleave(case, {name: contender(shield) for name, shield in shields.items()}, stretches)
+    return [timing._replace(seconds=timing.seconds / _STRETCH) for timing in timings]
 
 
 def _race(

@@ -71,11 +71,17 @@ def watch(
         The next `seen`; the barriers, with an estimated velocity where they give none; whether any such
         estimate is in use; and whether a barrier jumped.
     """
-    seen, barriers, no = seen if isinstance(seen, Seen) else first_seen(seen), tuple(barriers), jnp.array(False)
+    seen, barriers, no = (
+        seen if isinstance(seen, Seen) else first_seen(seen),
+        tuple(barriers),
+        jnp.array(False),
+    )
     pairs = zip(chain(*seen.tracks), chain(*map(_tables, barriers)), strict=True)
     active = _any([(track.last != numbers) | (track.age < _MEMORY) for track, numbers in pairs])
     idle = seen._replace(moved=jnp.zeros_like(seen.moved)), barriers, no, no
-    return jax.lax.cond(in_any_batch(active), partial(_estimate, model, seen, barriers, elapsed, first), lambda: idle)
+    return jax.lax.cond(
+        in_any_batch(active), partial(_estimate, model, seen, barriers, elapsed, first), lambda: idle
+    )
 
 
 def _estimate(model: Model, seen: Seen, barriers: tuple, elapsed: Array, first: Array) -> tuple:
@@ -124,7 +130,9 @@ def _updated(track: _Track, numbers: Array, elapsed: Array, fastest: Array) -> t
     mean = averaged(mean, numbers, updates + 1, -jnp.expm1(-age / _MEMORY))
 
     updated = _Track(numbers, step, mean, variance, rate, moving, updates, 0 * age, age)
-    waiting = track._replace(moving=track.moving & (age < jnp.minimum(_MISSED * track.interval, _MEMORY)), age=age)
+    waiting = track._replace(
+        moving=track.moving & (age < jnp.minimum(_MISSED * track.interval, _MEMORY)), age=age
+    )
     track = jax.tree.map(partial(jnp.where, changed), updated, waiting)
     return track, (changed & afresh) | ~every(~track.moving), jumped
 

@@ -92,6 +92,25 @@ def init(model: Model, barriers: Barriers, target: Numbers | None = None) -> Gua
     )
 
 
+def reset(
+    model: Model, state: GuardState, barriers: Barriers, where: Numbers, target: Numbers | None = None
+) -> GuardState:
+    """The state of a robot at rest `where` that is true, and `state` elsewhere.
+
+    Args:
+        where: One flag; or one for each environment, if `state` is a batch from `vmap`.
+        target: As for `init`: one, or one for each environment.
+    """
+    mask = jnp.asarray(where, bool)
+    if mask.shape not in ((), state.time.shape):
+        raise InputError(f"where must be one flag or have shape {state.time.shape}, not {mask.shape}")
+
+    def either(fresh: Array, old: Array) -> Array:
+        return jnp.where(mask.reshape(mask.shape + (1,) * (old.ndim - mask.ndim)), fresh, old)
+
+    return jax.tree.map(either, init(model, barriers, target), state)
+
+
 def step(
     model: Model,
     state: GuardState,
@@ -102,6 +121,9 @@ def step(
     time: Numbers | None = None,
 ) -> tuple[GuardState, Float[Array, " n"], GuardInfo]:
     """One tick: the next state, the command to send, and what happened.
+
+    The guard has no useful derivative, so `jax.grad` gets the straight-through surrogate: ∂u/∂wanted is the
+    identity, or zero during a fault, and nothing else has a derivative.
 
     Args:
         model: From `guard_model`.
@@ -118,9 +140,12 @@ def step(
         raise InputError(f"q and wanted must have shape {state.sent.shape}, not {q.shape} and {wanted.shape}")
     if wrong := {barrier.joints for barrier in listed} - {None, len(q)}:
         raise InputError(f"the guard has {len(q)} joints, but a barrier is for {wrong.pop()}")
+    given = model, state, q, wanted, listed, velocity, time
+    model, state, q, asked, listed, velocity, time = jax.lax.stop_gradient(given)
     clock = read_clock(model, state.time, state.repeated, time)
     seen, listed, unannounced, jumped = watch(model, state.seen, listed, clock.elapsed, jnp.isnan(state.time))
-    state, u, info, _ = _tick(model, state, q, wanted, listed, velocity, clock, seen.moved, jumped)
+    state, u, info, _ = _tick(model, state, q, asked, listed, velocity, clock, seen.moved, jumped)
+    u += jnp.where(state.late, 0, wanted - asked)
     return state._replace(seen=seen), u, info._replace(unannounced=unannounced)
 
 
