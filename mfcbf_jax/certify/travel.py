@@ -34,6 +34,7 @@ _CLEAR = 0.25  # of a joint's spread of speed: a misfit under which its gain and
 _SEEN = 4  # standard deviations of the unexplained travel, by which the lag must show
 _LOST = 0.5  # of the travel at full speed: the most that a response may miss in three lags, or half a second
 _TRIALS, _HELD = 20, 8  # of clean steps, each held for so many lags
+_LONGEST_STEP = 100_000  # ticks
 _JUMPS = 1.5  # a target that is so much faster than its joint jumps
 _SLEWS = 0.6  # of the misfit: the most that a speed limit may leave
 _ROUGH = 1.1  # on the largest ripple seen
@@ -166,7 +167,13 @@ def _clean_steps(log: Log, found: ResponseEvidence, speeds: np.ndarray) -> Log:
     """What the response, with a gain of one, does on random steps."""
     response, period, n = found.response, log.period, len(speeds)
     slowest = min(found.limits.shared, found.limits.own.min())
-    held = max(12, round((_HELD * response_lag(response, period) + 2 * speeds.max() / slowest) / period))
+    settling = _HELD * response_lag(response, period) + 2 * speeds.max() / slowest
+    if settling / period > min(_HELD * len(log.time), _LONGEST_STEP):
+        raise NoCertificateError(
+            f"A joint hardly answers its command: by the best fit, a step takes {settling:.3g} s to settle. "
+            f"Check that each joint was enabled and free to move. {RECORD_STEPS}"
+        )
+    held = max(12, round(settling / period))
     steps = (
         np.random.default_rng(0).uniform(-1.2, 1.2, (_TRIALS, 3, n)).clip(-1, 1) * speeds * [[1], [1], [0]]
     )

@@ -14,6 +14,7 @@ _WRAP = 0.9 * 2 * np.pi  # a reading that jumps by so much has wrapped round
 _FOLLOWS = 0.5  # the least correlation between a target and the position that answers it
 _MOVES = 0.2  # of the widest range: a joint that is judged
 _SCALES = (0.5, 2.0)  # of the position's range over the target's
+_TOWARDS = 0.6  # of a joint's travel: that towards its target, less that away from it
 
 
 def differentiated(log: Log, targets: bool) -> Log:
@@ -67,10 +68,24 @@ def check_following(log: Log) -> None:
         if limits and free.any() and not _unlike(target[free], position[free]):
             continue
         raise InputError(
-            f"Joint {log.joints[j]} {found}. The command must hold target positions of the same joints, in "
-            "the same unit and from the same zero: not velocities, steps from the last position, a tool's "
-            "pose or a scaled action. Choose the columns with columns.command= and columns.position=."
+            f"Joint {log.joints[j]} {found}.{_held_up(alone)} The command must hold target positions of the "
+            "same joints, in the same unit and from the same zero: not velocities, steps from the last "
+            "position, a tool's pose or a scaled action. Choose the columns with columns.command= and "
+            "columns.position=."
         )
+
+
+def _held_up(alone: Log) -> str:
+    """For a joint that heads for its target and seldom gets there, as it also would for a misread step."""
+    assert alone.target is not None and alone.position is not None
+    velocity, unit = alone.velocity[1:], alone.unit.removesuffix("/s")
+    if (velocity * np.sign(alone.target - alone.position)[:-1]).sum() <= _TOWARDS * np.abs(velocity).sum():
+        return ""
+    return (
+        f" It heads for it, but stays between {alone.position.min():.3g} and {alone.position.max():.3g} "
+        f"{unit}, at up to {np.abs(velocity).max():.2g} {alone.unit}. If that is an end stop or its top "
+        "speed, record targets that it can reach. Otherwise the columns are at fault."
+    )
 
 
 def _unlike(target: np.ndarray, position: np.ndarray) -> str | None:

@@ -122,6 +122,19 @@ def test_a_robot_that_leads_its_controllers_reference_is_not_called_swapped(lag_
     assert response_lag(certificate.response, log.period) == pytest.approx(0.06 - 0.016, rel=0.3)
 
 
+def test_a_servo_that_never_catches_up_is_not_only_blamed_on_the_columns():
+    target = waves(np.random.default_rng(0), 600) * 5
+    with pytest.raises(mf.InputError, match=r"end stop or its top speed"):
+        logged(target, servo(target, top=0.2))
+
+
+def test_a_fit_that_would_never_settle_is_refused_before_it_fills_the_memory():
+    (time, command, velocity), trial, _ = odd_log(np.random.default_rng(2231))
+    log = mf.log_from_arrays(time, command, position=np.cumsum(velocity, 0) * time[1], trial=trial)
+    with pytest.raises(mf.NoCertificateError, match="hardly answers"):
+        mf.learn_certificate(log, QUICK)
+
+
 def odd_log(random):
     """The arrays of a short and odd log, and whether one of its targets is a copy."""
     rate, joints = random.choice([10, 30, 30, 100]), random.integers(1, 4)

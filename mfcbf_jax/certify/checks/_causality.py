@@ -45,11 +45,13 @@ def _copied_shift(log: Log, command: np.ndarray, measured: np.ndarray) -> int | 
     for shift in sorted(range(-longest, longest + 1), key=abs):
         # Both sides of each change, since a real robot too comes to rest on its command.
         own = rows[(rows - shift >= 1) & (rows - shift < len(command))] - np.array([[0], [1]])
-        own = own[:, (log.segment[own - shift] == log.segment[own]).all(0)]
-        if 2 * own.shape[1] < max(len(rows), 1):
+        if not own.size:
             continue
         apart = command[own - shift] - measured[own]
-        if np.mean((np.abs(apart - np.median(apart)) <= rounding).all(0)) > _MOST:
+        equal = (np.abs(apart - np.median(apart)) <= rounding).all(0)
+        # A copy may or may not reach across the end of a trial.
+        counted = equal | (log.segment[own - shift] == log.segment[own]).all(0)
+        if 2 * counted.sum() >= len(rows) and equal.sum() > _MOST * counted.sum():
             return shift
     return None
 

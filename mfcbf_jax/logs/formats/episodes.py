@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -43,7 +44,10 @@ def open_episodes(path: Path) -> Table:
     if root := lerobot_root(path):
         if (root / "meta" / "info.json").stat().st_size > _MAX_INFO_BYTES:
             raise InputError(f"{root / 'meta' / 'info.json'} is larger than {_MAX_INFO_BYTES >> 20} MB.")
-        info = json.loads((root / "meta" / "info.json").read_bytes())
+        try:
+            info = json.loads((root / "meta" / "info.json").read_bytes())
+        except ValueError as error:
+            raise InputError(f"{root / 'meta' / 'info.json'} is not JSON: {error}.") from None
     names = {key: _flat(feature.get("names")) for key, feature in info.get("features", {}).items()}
     return with_roles(replace(open_parquet(parts, path.resolve().name), rate=_rate(info.get("fps"))), names)
 
@@ -92,7 +96,9 @@ def open_hdf5(path: Path) -> list[list[Table]]:
 
 
 def _rate(stated: Any) -> float | None:
-    return float(stated) if isinstance(stated, int | float | np.number) and 0 < stated < np.inf else None
+    with suppress(TypeError, ValueError):
+        return float(stated) if 0 < float(stated) < np.inf else None
+    return None
 
 
 def _action_names(arrays: Mapping[str, np.ndarray], on_base: bool) -> dict[str, list[str]]:

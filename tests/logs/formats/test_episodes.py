@@ -129,6 +129,11 @@ def test_a_nominal_clock_is_warned_of_and_can_be_corrected(tmp_path):
     assert "clock is nominal" in mf.read_log(folder).warnings[0]
     corrected = mf.read_log(folder, rate_hz=25)
     assert corrected.period == pytest.approx(0.04) and not corrected.warnings
+    (folder / "meta" / "info.json").write_text('{"fps": "30"}')
+    assert "clock is nominal" in mf.read_log(folder).warnings[0]
+    (folder / "meta" / "info.json").write_text('{"fps": 30,}')
+    with pytest.raises(mf.InputError, match=r"info\.json is not JSON"):
+        mf.read_log(folder)
 
 
 @pytest.mark.parametrize("width", [8, 12])
