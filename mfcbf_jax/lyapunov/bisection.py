@@ -85,7 +85,8 @@ def bisect(
 
         return jax.lax.while_loop(unresolved, try_rate, first)
 
-    return jax.vmap(with_seed, axis_name="seeds")(seeds)
+    count = None if jax.tree.leaves(seeds) else 1  # a V may have nothing to learn
+    return jax.vmap(with_seed, axis_name="seeds", axis_size=count)(seeds)
 
 
 def best_of_seeds(

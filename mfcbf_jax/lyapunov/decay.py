@@ -19,14 +19,22 @@ class Samples(NamedTuple):
 
 
 def pointwise_samples(states: Float[np.ndarray, "trajectories ticks n"], period: float) -> Samples:
-    """Samples from clean, evenly sampled trajectories, with central differences for the derivative."""
+    """Samples from clean, evenly sampled trajectories, with central differences for the derivative:
+
+    ė[k] = (e[k+1] − e[k−1]) / (2·period).
+    """
     n = states.shape[-1]
     slopes = (states[:, 2:] - states[:, :-2]).reshape(-1, n) / (2 * period)
     return Samples(states[:, 1:-1].reshape(-1, n), slopes, np.zeros(len(slopes)))
 
 
 def quadratic_along(matrix: Float[np.ndarray, "n n"], samples: Samples) -> tuple[np.ndarray, np.ndarray]:
-    """V = eᵀPe at each sample; and V̇ = 2eᵀPė there or, for a sample with a window, V at the window's end."""
+    """V = eᵀPe at each sample; and V̇ = 2eᵀPė there or, for a sample with a window, V at the window's end.
+
+    Args:
+        matrix: P.
+        samples: States, each with its derivative or with the state a window later.
+    """
     state, after, window = map(np.asarray, samples)
     later = np.einsum("ki,ki->k", np.where(window[:, None] > 0, after, 2 * state) @ matrix, after)
     return np.einsum("ki,ki->k", state @ matrix, state), later
@@ -70,7 +78,15 @@ def _residual(now: Values, after: Values, window: Values, rate: float) -> np.nda
 
 
 def excess(now: Array, after: Array, window: Array, rate: Array, level: Array) -> Array:
-    """(V̇ + λV)/λ − level, or its integrated form, from V `now` and V̇ or V `after`."""
+    """(V̇ + λV)/λ − level, or its integrated form, (V(t+T) − e^(−λT) V(t)) / (1 − e^(−λT)) − level.
+
+    Args:
+        now: V at each sample.
+        after: V̇ there, or V at the end of its window.
+        window: Each sample's T in seconds, or 0.
+        rate: λ.
+        level: ε/λ.
+    """
     kept = jnp.exp(-rate * jnp.where(window > 0, window, 1))
     return jnp.where(window > 0, (after - kept * now) / (1 - kept), after / rate + now) - level
 
@@ -78,7 +94,9 @@ def excess(now: Array, after: Array, window: Array, rate: Array, level: Array) -
 def proven_rate(now: Array, after: Array, window: Array, level: Array, top: Array) -> Float[Array, ""]:
     """The largest λ ≤ top with ε/λ ≤ level at every sample, or 0 if there is none.
 
-    A sample above the level caps λ, and one that rises below it needs λ to be large enough.
+    A sample above the level caps λ, and one that rises below it needs λ to be large enough. Each turns at
+    λ = −V̇/(V − level), or with a window at λ = −ln((V(t+T) − level)/(V(t) − level))/T. The arguments are
+    those of `excess`.
     """
     above = now - level
     windowed: Bool[Array, " samples"] = window > 0

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,8 @@ from mfcbf_jax.lyapunov.training import Candidate, Loss, along, decaying_adam, h
 
 _FEWEST_ROWS = 1 << 14
 _LEAST_SLACK = 1e-9  # in choosing the bracket's top
-_HEADROOM = 4  # the bracket's top, over the typical ‖ė‖/‖e‖
+_HEADROOM = 4  # the bracket's top, over the typical ‖ė‖/‖e‖ or |V̇|/V
+_VANISHED = 1e-12  # of the largest V: a smaller one may be rounding
 
 
 @dataclass(frozen=True)
@@ -93,26 +95,31 @@ def learn_lyapunov(
     state, after, window = (np.asarray(part, float) for part in samples)
     if not (state.any() and all(np.isfinite(part).all() for part in (state, after, window))):
         raise InputError("The learner needs finite samples that are not all zero.")
+    samples = recorded = Samples(state, after, window)
+    if candidate is not None:
+        seeds = _first_parameters(candidate, key, settings, state)
+        samples, typical_rate = _as_v_sees_them(candidate, jax.tree.map(itemgetter(0), seeds), samples)
+    else:
+        typical_rate = 0.0
     if max_rate is None and window.any():
         # Past this rate, the window would let all of V vanish into the slack.
         max_rate = np.log(1 / max(settings.slack, _LEAST_SLACK)) / window.mean()
     elif max_rate is None:
-        max_rate = _HEADROOM * np.linalg.norm(after) / np.linalg.norm(state)
-    samples, parts = Samples(state, after, window), _Parts(candidate, loss, optimiser, int(settings.epochs))
+        max_rate = _HEADROOM * max(float(np.linalg.norm(after) / np.linalg.norm(state)), typical_rate)
+    parts = _Parts(candidate, loss, optimiser, int(settings.epochs))
     numbers = vars(settings) | {"top": max_rate}
     tuning = _Tuning(*(float(numbers[name]) for name in _Tuning._fields))
     with jax.enable_x64(True):
-        search = _search_quadratic if candidate is None else _search_candidate
-        best = search(samples, key, settings, tuning, parts)
+        if candidate is None:
+            best = _search_quadratic(samples, key, settings, tuning, parts)
+        else:
+            best = _search_candidate(samples, seeds, settings, tuning, parts)
         if not best.low > 0:
             return None
         rate, found = float(best.low), best.parameters
         if candidate is None:
             found = (found + found.T) / 2
-        now, later = (
-            quadratic_along(found, samples) if candidate is None else along(candidate, found, samples)
-        )
-        epsilon = least_epsilon(now, later, window, rate)
+        epsilon = least_epsilon(*values_along(candidate, found, recorded), rate)
     at_least = bool(rate >= max_rate * (1 - settings.resolution))
     rates_tried, losses = best.rates_tried[: best.rounds], best.loss[: best.rounds]
     return LyapunovFit(found, rate, epsilon, at_least, rates_tried, losses)
@@ -149,19 +156,51 @@ def _bisect_quadratic(
     return bisect(run, weights, first, tuning.top, resolution)
 
 
+def _first_parameters(
+    candidate: Candidate, key: PRNGKeyArray, settings: LearnerSettings, state: np.ndarray
+) -> Any:
+    """Each seed's, stacked."""
+    with jax.enable_x64(True):
+        drawn = [candidate.init(own, state.shape[1]) for own in jax.random.split(key, settings.seeds)]
+        if np.shape(candidate.value(drawn[0], jax.numpy.asarray(state[0]))) != ():
+            raise InputError("A candidate's value(parameters, e) must return one number for one state e.")
+    return jax.tree.map(lambda *leaves: np.array(leaves, float), *drawn)
+
+
+def _as_v_sees_them(candidate: Candidate, parameters: Any, samples: Samples) -> tuple[Samples, float]:
+    """The samples at which V has not yet vanished, and the typical |V̇|/V there.
+
+    The state's own size says neither. It may hold a part that V ignores and that never decays, as q is in the
+    paper's V(q, ė).
+    """
+    with jax.enable_x64(True):
+        now, later = map(np.asarray, along(candidate, parameters, samples))
+    if not (np.isfinite(now).all() and now.any()):  # These parameters say nothing.
+        return Samples(*(part[samples.state.any(axis=1)] for part in samples)), 0.0
+    kept = _above_rounding(now, later, samples.window)
+    typical_rate = np.nansum(np.abs(later[kept])) / np.abs(now[kept]).sum()
+    return Samples(*(part[kept] for part in samples)), float(typical_rate)
+
+
+def values_along(candidate: Candidate | None, parameters: Any, samples: Samples) -> tuple[Any, Any, Any]:
+    """V, then V̇ or the later V, then the window, at each sample where a candidate's V has not vanished."""
+    window = np.asarray(samples.window)
+    if candidate is None:
+        return *quadratic_along(parameters, samples), window
+    with jax.enable_x64(True):
+        now, later = map(np.asarray, along(candidate, parameters, samples))
+    kept = _above_rounding(now, later, window)
+    return now[kept], later[kept], window[kept]
+
+
+def _above_rounding(now: np.ndarray, later: np.ndarray, window: Any) -> np.ndarray:
+    return np.maximum(np.abs(now), np.where(window > 0, np.abs(later), 0)) > _VANISHED * np.abs(now).max()
+
+
 def _search_candidate(
-    samples: Samples, key: PRNGKeyArray, settings: LearnerSettings, tuning: _Tuning, parts: _Parts
+    samples: Samples, seeds: Any, settings: LearnerSettings, tuning: _Tuning, parts: _Parts
 ) -> Bracket:
-    assert parts.candidate is not None
-    away = np.asarray(samples.state).any(axis=1)  # V is zero at the origin, and must be positive elsewhere
-    samples = Samples(*(part[away] for part in samples))
-    drawn = [
-        parts.candidate.init(own, samples.state.shape[1]) for own in jax.random.split(key, settings.seeds)
-    ]
-    seeds = jax.tree.map(lambda *leaves: np.array(leaves, float), *drawn)
-    one = jax.tree.map(lambda leaf: leaf[0], seeds)
-    if np.shape(parts.candidate.value(one, jax.numpy.asarray(samples.state[0]))) != ():
-        raise InputError("A candidate's value(parameters, e) must return one number for one state e.")
+    one = jax.tree.map(itemgetter(0), seeds)
     first = open_bracket(tuning.top, one, one, parts.epochs)
     return best_of_seeds(
         partial(_bisect_candidate, parts, samples, seeds, tuning), first, settings.resolution

@@ -16,14 +16,21 @@ Loss = Callable[[Float[Array, " samples"]], Float[Array, ""]]
 
 
 class Candidate(NamedTuple):
-    """A family of Lyapunov functions. Every member must be zero at e = 0 and positive elsewhere."""
+    """A family of Lyapunov functions. Every member must be zero where the error is, and positive elsewhere.
+
+    The state may also hold a position, as in the paper's V(q, ė).
+    """
 
     init: Callable[[PRNGKeyArray, int], Any]  # (key, n) to a pytree of parameters
     value: Callable[[Any, Float[Array, " n"]], Float[Array, ""]]  # (parameters, e) to V
 
 
 def cholesky_candidate(condition: float = 200.0) -> Candidate:
-    """The paper's V = eᵀLLᵀe, with L's entries as a plain vector in place of the network's output."""
+    """The paper's V = eᵀLLᵀe, with L's entries as a plain vector in place of the network's output.
+
+    Args:
+        condition: The cap on the condition number of P = LLᵀ.
+    """
 
     def value(entries: Array, state: Array) -> Array:
         return lyapunov_value(lyapunov_matrix(cholesky_factor(entries, len(state)), condition), state)
@@ -47,7 +54,13 @@ def decaying_adam(learning_rate: Any, epochs: int) -> optax.GradientTransformati
 
 
 def along(candidate: Candidate, parameters: Any, samples: Samples) -> tuple[Array, Array]:
-    """V at each sample; and V̇ = ∇V·ė there or, for a sample with a window, V at the window's end."""
+    """V at each sample; and V̇ = ∇V·ė there or, for a sample with a window, V at the window's end.
+
+    Args:
+        candidate: The form of V.
+        parameters: Those of one member.
+        samples: States, each with its derivative or with the state a window later.
+    """
 
     def value(state: Array) -> Array:
         return candidate.value(parameters, state)

@@ -13,9 +13,9 @@ from jaxtyping import Float, PRNGKeyArray
 from scipy.linalg import eigh, logm
 
 from mfcbf_jax.errors import InputError, NoCertificateError
-from mfcbf_jax.lyapunov.decay import Samples, quadratic_along, strict_rate
-from mfcbf_jax.lyapunov.learner import LearnerSettings, learn_lyapunov
-from mfcbf_jax.lyapunov.training import Candidate, Loss, along, hinge_loss
+from mfcbf_jax.lyapunov.decay import Samples, strict_rate
+from mfcbf_jax.lyapunov.learner import LearnerSettings, learn_lyapunov, values_along
+from mfcbf_jax.lyapunov.training import Candidate, Loss, hinge_loss
 
 _LINEAR = 1e-4  # of each step's length: the misfit up to which trajectories count as a linear system's
 _DIRECTIONS = 1 << 12  # drawn to stand for all the states of such a system
@@ -58,7 +58,7 @@ def fit_lyapunov(
         trajectories: Arrays of shape (samples, n), of any lengths.
         period: The seconds between two samples.
         key: Draws the seeds' initial weights.
-        candidate: The form of V; by default the paper's eᵀLLᵀe.
+        candidate: The form of V; by default the paper's eᵀLLᵀe. Columns that it ignores need not decay.
         loss: A function of V̇ + λV + γ at all samples; by default the paper's hinge.
         optimiser: Any Optax optimiser; by default Adam.
         settings: By default there is no slack, so that ε = 0, unless no λ passes without it.
@@ -75,7 +75,9 @@ def fit_lyapunov(
         4.0
     """
     paths = _checked(trajectories, period, window, max_rate)
-    samples = trajectory_samples(paths, period, window)
+    samples = _samples(
+        paths, period, window, _NEGLIGIBLE if candidate is None else 0.0
+    )  # a V has its own measure
     learn = partial(learn_lyapunov, key=key, max_rate=max_rate, candidate=candidate, loss=loss)
     learn = partial(learn, optimiser=optimiser)
     chosen = settings or LearnerSettings(slack=0.0)
@@ -92,17 +94,22 @@ def fit_lyapunov(
         raise NoCertificateError(
             "No decay rate passes. The trajectories must decay to zero. If they are noisy, give window=, "
             "about the time in which they halve; if they are far from round, raise the settings' condition."
+            + _standing_columns(paths)
+            * (candidate is None)
         )
-    with jax.enable_x64(True):
-        now, later = (
-            quadratic_along(fit.P, samples) if candidate is None else along(candidate, fit.P, samples)
-        )
-        strict = strict_rate(now, later, samples.window, fit.decay_rate)
+    now, later, windows = values_along(candidate, fit.P, samples)
+    strict = strict_rate(now, later, windows, fit.decay_rate)
     return DecayFit(fit.P, fit.decay_rate, fit.epsilon, fit.at_least, strict, *fit[4:])
 
 
 def trajectory_samples(trajectories: Sequence[np.ndarray], period: float, window: float | None) -> Samples:
     """Each state with its derivative, by central differences, or with the state `window` seconds later."""
+    return _samples(trajectories, period, window, _NEGLIGIBLE)
+
+
+def _samples(
+    trajectories: Sequence[np.ndarray], period: float, window: float | None, negligible: float
+) -> Samples:
     if window is None:
         state = np.concatenate([path[1:-1] for path in trajectories])
         after, seconds = np.concatenate([path[2:] - path[:-2] for path in trajectories]) / (2 * period), 0.0
@@ -114,12 +121,17 @@ def trajectory_samples(trajectories: Sequence[np.ndarray], period: float, window
         raise InputError("The trajectories are all zero, or too short: each needs 3 samples, and the window.")
     size = np.linalg.norm(state, axis=1)
     kept = np.maximum(size, np.linalg.norm(after, axis=1) * (period if window is None else 1))
-    kept = kept > _NEGLIGIBLE * size.max()
+    kept = kept > negligible * size.max()
     return Samples(state[kept], after[kept], np.full(kept.sum(), seconds))
 
 
 def rate_at_every_state(matrix: np.ndarray, dynamics: np.ndarray) -> tuple[float, np.ndarray]:
-    """The largest λ with AᵀP + PA + λP ≤ 0, and the state at which V = eᵀPe decays that slowly."""
+    """The largest λ with AᵀP + PA + λP ≤ 0, and the state at which V = eᵀPe decays that slowly.
+
+    Args:
+        matrix: P.
+        dynamics: The A of ė = Ae.
+    """
     change = matrix @ dynamics
     rates, states = eigh(-change - change.T, matrix)
     return float(rates[0]), states[:, 0] / np.linalg.norm(states[:, 0])
@@ -155,6 +167,16 @@ def _at_every_state(learn: Any, dynamics: np.ndarray, key: PRNGKeyArray) -> Any:
         even[::2] += 3 * worst * np.sqrt(n / (worst @ fit.P @ worst))
         state = random.permutation(np.concatenate([state, even]))
     return best
+
+
+def _standing_columns(paths: Sequence[np.ndarray]) -> str:
+    last, most = np.max([(abs(path[-1]), abs(path).max(axis=0)) for path in paths if len(path)], axis=0)
+    if not (standing := last > most / 2).any() or standing.all():
+        return ""
+    return (
+        f" Columns {np.flatnonzero(standing).tolist()} do not decay, and V = eᵀPe counts every column. If "
+        "they are positions, as in the paper's (q, ė), leave them out, or give a candidate that ignores them."
+    )
 
 
 def _checked(trajectories: Any, period: float, window: float | None, max_rate: float | None) -> list:

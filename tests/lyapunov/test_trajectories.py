@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -55,6 +56,29 @@ def test_the_loss_and_the_optimiser_are_those_given():
     assert (fit.loss == 7).all() and np.allclose(fit.P, np.eye(2))
 
 
+def position_and_error(q):
+    """The paper's state (q, ė) with ė = e^(−2t), long after ė has fallen below q's rounding."""
+    decay = np.exp(-0.02 * np.arange(2500))[:, None]
+    return [np.hstack([q + error * (1 - decay) / 2, error * decay]) for error in (1.0, -0.4)]
+
+
+IGNORES_Q = mf.Candidate(lambda key, n: jax.random.normal(key), lambda scale, x: jnp.exp(scale) * x[1] ** 2)
+
+
+@pytest.mark.parametrize("q", [0, 1, 10, 1e7])
+def test_a_v_that_ignores_q_has_the_same_rate_wherever_q_is(q):
+    fit = mf.fit_lyapunov(position_and_error(q), 0.01, KEY, candidate=IGNORES_Q)
+    assert [fit.decay_rate, fit.strict_rate] == pytest.approx([4, 4], rel=1e-3)
+    assert fit.epsilon < 1e-9 and not fit.at_least
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_a_v_with_nothing_to_learn_is_measured():
+    quartic = mf.Candidate(lambda key, n: (), lambda _, x: x[1] ** 4)
+    fit = mf.fit_lyapunov(position_and_error(10), 0.01, KEY, candidate=quartic)
+    assert fit.decay_rate == pytest.approx(8, rel=1e-3) and not fit.at_least
+
+
 @pytest.mark.parametrize(
     ("paths", "period", "error", "cause"),
     [
@@ -64,6 +88,7 @@ def test_the_loss_and_the_optimiser_are_those_given():
         ([np.ones((2, 2))], 0.01, mf.InputError, "too short"),
         ([np.ones((9, 2))], 0, mf.InputError, "period"),
         (ragged(0.3 * np.eye(2), np.random.default_rng(0)), 0.01, mf.NoCertificateError, "must decay"),
+        (position_and_error(10), 0.01, mf.NoCertificateError, r"Columns \[0\] do not decay"),
     ],
 )
 def test_what_cannot_be_learned_from_is_named(paths, period, error, cause):
