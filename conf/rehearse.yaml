@@ -7,7 +7,8 @@ risk: 0.01        # the chance of crossing in one trial that is to be ruled out
 confidence: 0.99
 guard: true       # rehearse the guard, if the certificate has a response
 hold: null        # the guard's, in seconds; null: as `run` chooses it
-filter: true      # also rehearse the filter, to choose its α and margin
+tune_filter: true # also rehearse the filter, to choose its α and margin; false rehearses the guard alone
+filter: true      # an older name for tune_filter
 alpha: null       # rehearse this α alone; null: try several and take the recommended one
 max_margin: null  # recommend the largest α that needs no more; null: 30 ms of travel at full speed
 speed: null       # rehearse, and so cover, only up to this speed; null: the certificate's

@@ -10,6 +10,7 @@ relative: null    # read the scenario as offsets from where the robot stands; nu
 hold: null        # the longest pause that is tolerated, in seconds; null: a UR's watchdog time, or 3 periods in simulation
 steer: true       # false only slows the controller's command, and keeps its direction
 guard: true       # false uses the filter, with the certificate's α and margin
-filter: true      # false sends the controller's commands unfiltered: for virtual obstacles only
+protect: true     # false sends the controller's commands past both the guard and the filter: for virtual obstacles only
+filter: true      # an older name for protect
 "yes": false      # move a UR without asking
 seed: 0           # for a simulated robot's noise

@@ -1,20 +1,16 @@
-"""Sweep α and ε in one vmapped rollout, on the simulated twin. `mfcbf simulate -m` does this from a shell."""
+"""Sweep α and ε in one vmapped run, on the simulated twin. `mfcbf simulate -m` does this from a shell."""
 
 import jax
 import jax.numpy as jnp
 
 import mfcbf_jax as mf
-from mfcbf_jax.sim.loops import make_loop
-from mfcbf_jax.sim.rollout import rollout
 
-wall, twin = mf.half_space([-1.0], -1.0), make_loop(1, lag=0.048, acceleration=5.8)
+wall, twin = mf.half_space([-1.0], -1.0), mf.velocity_plant(1, lag=0.048, acceleration=5.8)
 
 
 def least_h(alpha: jax.Array, epsilon: jax.Array) -> jax.Array:
-    def policy(_: jax.Array, q: jax.Array) -> tuple:
-        return mf.filter_command(wall, q, [1.0], alpha, margin=epsilon / alpha)
-
-    return rollout(twin, policy, jnp.zeros(1), 4000, jax.random.key(0)).aux.h_min.min()
+    shield = mf.filter_shield(alpha, epsilon=epsilon)
+    return mf.simulate(twin, lambda t, q: jnp.ones(1), shield, wall, start=[0.0], seconds=8).h.min()
 
 
 alphas, epsilons = jnp.array([1.0, 2, 4, 8, 16, 32]), jnp.array([0, 0.0274, 0.08])

@@ -5,17 +5,13 @@ import jax.numpy as jnp
 import optax
 
 import mfcbf_jax as mf
-from mfcbf_jax.sim.loops import make_loop
-from mfcbf_jax.sim.rollout import rollout
 
 barriers, goal = [mf.sphere([0.5, 0.05], 0.2), mf.joint_limits(-0.3, 1.2)], jnp.array([1.0, 0.0])
 
 
 def cost(log_gain: jax.Array, lag: jax.Array) -> jax.Array:
-    def policy(_: jax.Array, q: jax.Array) -> tuple:
-        return mf.filter_command(barriers, q, jnp.exp(log_gain) * (goal - q), 2.0, 0.02, max_speed=1.0)
-
-    run = rollout(make_loop(2, period=0.02, lag=lag), policy, jnp.zeros(2), 200, jax.random.key(0))
+    plant, shield = mf.velocity_plant(2, period=0.02, lag=lag), mf.filter_shield(2.0, 0.02, max_speed=1.0)
+    run = mf.simulate(plant, lambda t, q: jnp.exp(log_gain) * (goal - q), shield, barriers, [0.0, 0.0], 4)
     return jnp.mean((run.q - goal) ** 2) + jnp.mean(run.command**2)
 
 

@@ -8,6 +8,7 @@ counts as a table. A UR is moved only after you have seen the plan and agreed.
   mfcbf collect robot=mujoco robot.payload=3
   mfcbf collect robot=mujoco scenario=cell
   mfcbf collect robot=servo
+  mfcbf collect --config-dir lab robot=mine
   mfcbf collect robot=ur robot.host=127.0.0.1 joints=[3,5] speed=0.3
 
 Writes log.csv. An interrupted recording keeps every finished trial. See docs/robot.md.
@@ -32,7 +33,7 @@ from mfcbf_jax.experiments.cli.connect import (
     show_box,
     show_workspace,
 )
-from mfcbf_jax.experiments.cli.robots import simulated_loop
+from mfcbf_jax.experiments.cli.robots import home_of, simulated_loop
 from mfcbf_jax.experiments.cli.scenarios import optional_scenario
 from mfcbf_jax.logs import write_log
 from mfcbf_jax.robot.commissioning.collecting import StepPlan, plan_steps, step_trials
@@ -41,7 +42,7 @@ from mfcbf_jax.robot.drive import Recording
 from mfcbf_jax.robot.interface import Robot
 from mfcbf_jax.robot.log_stream import open_log
 from mfcbf_jax.scenes.scenario import Scenario
-from mfcbf_jax.sim.step_log import record_steps, settling_time
+from mfcbf_jax.sim.step_log import hold_for_steps, record_plant
 
 OUTPUTS = ("log.csv",)
 MOST_ROWS = 20_000_000
@@ -59,10 +60,12 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     if kind == "loop":
         fixed = cfg.robot.get("joints")
         loop = simulated_loop(cfg.robot, fixed or (len(joints) if joints else None))
-        hold = hold or settling_time(loop, speed)
+        home = home_of(cfg.robot, loop.joints)
+        hold = hold or hold_for_steps(loop, home, speed)
         _check_size(cfg.trials, hold, loop.period)
     if kind == "loop" and box is None and scene is None and not (joints and fixed):
-        log = record_steps(loop, jax.random.key(checked_seed(cfg)), cfg.trials, speed, hold)
+        key = jax.random.key(checked_seed(cfg))
+        log = record_plant(loop, home, key, trials=cfg.trials, speed=speed, hold=hold)
         write_log(path, replace(log, joints=joints or log.joints))
     else:
         _record_in_box(cfg, scene, path, joints, speed, hold, box)

@@ -18,6 +18,7 @@ from omegaconf import DictConfig
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.experiments import collect, learn, simulate
 from mfcbf_jax.experiments.cli import console
+from mfcbf_jax.experiments.cli._factories import name_of
 from mfcbf_jax.experiments.cli.arguments import composed
 from mfcbf_jax.experiments.cli.connect import switch
 from mfcbf_jax.experiments.cli.movie import make_movie
@@ -39,7 +40,7 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
             defaults[name] = cfg[name]
         return defaults
 
-    collect.main(stage("collect", f"1. Record steps on the simulated robot {cfg.robot.name}"), [], out)
+    collect.main(stage("collect", f"1. Record steps on the simulated robot {name_of(cfg.robot)}"), [], out)
     learned = learn.main(stage("learn", "2. Learn a certificate"), [out / "log.csv"], out)
     run = simulate.main(
         stage("simulate", "3. Pass an obstacle behind the guard"), [out / "certificate.json"], out
@@ -49,7 +50,7 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
             make_movie(out / "movie.gif", cfg.robot, cfg.seed)
     console.say(
         f"\nOpen {out / 'report.html'}. For a bound on crossing: mfcbf rehearse {out / 'certificate.json'} "
-        f"robot={cfg.robot.name}",
+        f"robot={name_of(cfg.robot)}",
         "bold",
     )
     return learned | run

@@ -8,7 +8,7 @@ table at its mounting plane.
 
   mfcbf rehearse certificate.json robot=twin
   mfcbf rehearse certificate.json robot=mujoco risk=0.05 alpha=4
-  mfcbf rehearse certificate.json robot=ur robot.host=127.0.0.1 filter=false risk=0.05 out=rehearsal
+  mfcbf rehearse certificate.json robot=ur robot.host=127.0.0.1 tune_filter=false risk=0.05 out=rehearsal
 
 Writes a new certificate.json and report.html. On an arm, the same command with the same out= resumes an
 interrupted rehearsal. See docs/rehearsal.md.
@@ -25,6 +25,7 @@ from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.certify.certificate_file import load_certificate, save_certificate
 from mfcbf_jax.errors import InputError, NoCertificateError, RobotFault
 from mfcbf_jax.experiments.cli import console
+from mfcbf_jax.experiments.cli._factories import name_of
 from mfcbf_jax.experiments.cli.connect import (
     checked_seed,
     connect,
@@ -34,7 +35,7 @@ from mfcbf_jax.experiments.cli.connect import (
     show_workspace,
     switch,
 )
-from mfcbf_jax.experiments.cli.robots import simulated_loop
+from mfcbf_jax.experiments.cli.robots import home_of, simulated_plant
 from mfcbf_jax.experiments.cli.scenarios import optional_scenario
 from mfcbf_jax.experiments.cli.verdict import show_certificate
 from mfcbf_jax.files import write_text
@@ -49,6 +50,7 @@ from mfcbf_jax.robot.commissioning.region import (
 from mfcbf_jax.robot.commissioning.supervision import Supervisor
 from mfcbf_jax.robot.coverage import check_coverage, hold_for
 from mfcbf_jax.robot.interface import Robot
+from mfcbf_jax.sim._plants import shifted
 from mfcbf_jax.trials import rehearsal
 from mfcbf_jax.trials._runner import plant_runner
 from mfcbf_jax.trials.guard_rehearsal import (
@@ -77,15 +79,15 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
         raise InputError("rehearse needs one certificate: mfcbf rehearse certificate.json")
     learned = load_certificate(files[0])
     guarded = switch(cfg, "guard") and learned.response is not None
-    if not guarded and not switch(cfg, "filter"):
+    if not guarded and not _tunes_filter(cfg):
         raise InputError(
-            "filter=false leaves only the guard, which needs guard=true and a certificate with a response."
+            "tune_filter=false leaves the guard, which needs guard=true and a certificate with a response."
         )
-    on_loop = cfg.robot.get("kind", "loop") == "loop" and cfg.get("scenario") is None
+    on_plant = cfg.robot.get("kind", "loop") == "loop" and cfg.get("scenario") is None
     done = (
-        _on_loop(cfg, learned, guarded) if on_loop else _on_arm(cfg, learned, guarded, out / "trials.jsonl")
+        _on_plant(cfg, learned, guarded) if on_plant else _on_arm(cfg, learned, guarded, out / "trials.jsonl")
     )
-    certificate, result, name = learned, done.filter, str(cfg.robot.name)
+    certificate, result, name = learned, done.filter, name_of(cfg.robot)
     if result is not None:
         console.table(
             ("α (1/s)", "margin", ""),
@@ -116,6 +118,10 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     return show_certificate(certificate, out)
 
 
+def _tunes_filter(cfg: DictConfig) -> bool:
+    return switch(cfg, "tune_filter") & switch(cfg, "filter")
+
+
 def _plan(cfg: DictConfig, certificate: Certificate, period: float, **defaults: int) -> Plan:
     options = {name: positive(cfg, name, optional=True) for name in ("alpha", "max_margin", "speed")}
     options |= {name: positive(cfg, name) for name in ("risk", "confidence")}
@@ -123,9 +129,10 @@ def _plan(cfg: DictConfig, certificate: Certificate, period: float, **defaults: 
     return rehearsal.plan_rehearsal(certificate, period, seed=checked_seed(cfg), **options)
 
 
-def _on_loop(cfg: DictConfig, certificate: Certificate, guarded: bool) -> Done:
-    loop = simulated_loop(cfg.robot, len(certificate.joints))
-    plan, run = _plan(cfg, certificate, loop.period), rehearsal.batch_runner(loop)
+def _on_plant(cfg: DictConfig, certificate: Certificate, guarded: bool) -> Done:
+    joints = len(certificate.joints)
+    plant = shifted(simulated_plant(cfg.robot, joints), home_of(cfg.robot, joints))
+    plan, run = _plan(cfg, certificate, plant.period), rehearsal.batch_runner(plant)
     with console.progress("Rehearsing") as advance:
 
         def announced(batch: Batch) -> np.ndarray:
@@ -136,12 +143,14 @@ def _on_loop(cfg: DictConfig, certificate: Certificate, guarded: bool) -> Done:
         if guarded:
             advance(f"{plan.trials:,} trials behind the guard")
             model = guard_of(certificate, plan, positive(cfg, "hold", optional=True))
-            tried = run_guard_trials(certificate, plan, model, plant_runner(loop, model.max_speed, plan.seed))
-        return Done(plan, tried, rehearsal.rehearse(plan, announced) if switch(cfg, "filter") else None, True)
+            tried = run_guard_trials(
+                certificate, plan, model, plant_runner(plant, model.max_speed, plan.seed)
+            )
+        return Done(plan, tried, rehearsal.rehearse(plan, announced) if _tunes_filter(cfg) else None, True)
 
 
 def _on_arm(cfg: DictConfig, certificate: Certificate, guarded: bool, path: Path) -> Done:
-    filtered, hold = switch(cfg, "filter"), positive(cfg, "hold", optional=True)
+    filtered, hold = _tunes_filter(cfg), positive(cfg, "hold", optional=True)
 
     def count(plan: Plan) -> int:
         return guarded * plan.trials + filtered * (plan.sweep * (len(plan.alphas) - 1) + 2 * plan.trials)
@@ -192,7 +201,8 @@ def _on_arm(cfg: DictConfig, certificate: Certificate, guarded: bool, path: Path
             with console.progress("Rehearsing", total=count(plan)) as advance:
                 tried = None
                 if guarded:
-                    model = guard_of(certificate, plan, hold or hold_for(robot))
+                    stop = {name: getattr(robot, name, None) for name in ("braking", "braking_delay")}
+                    model = guard_of(certificate, plan, hold or hold_for(robot), **stop)
                     scale = guard_scale(certificate, model)
                     runner = robot_hazard_runner(
                         robot, region.joints, region.center, scale, region.scale.reach, region.box, supervisor

@@ -1,13 +1,13 @@
 """usage: mfcbf reproduce [SCENARIO.yaml] [key=value ...]
 
-Recompute the paper's linear example and bound, and simulate its UR5e protocol, its obstacle avoidance
-and all 24 cells of its Table I. Each result is shown beside the paper's.
+Recompute the paper's linear example, infer the count behind its bound, and simulate its UR5e protocol, its
+obstacle avoidance and all 24 cells of its Table I. Each result is shown beside the paper's.
 
   mfcbf reproduce
   mfcbf reproduce fit=true
   mfcbf reproduce robot=slow
 
-Writes report.html; table1.csv, comparison.csv and table1.tex; example.json and protocol.json; three
+Writes report.html; table1 and comparison, as CSV and LaTeX; example.json and protocol.json; three
 figures as PDF; and with fit=true, scenario.yaml and robot.yaml. See docs/reproduce.md.
 """
 
@@ -19,10 +19,11 @@ from omegaconf import DictConfig, OmegaConf
 
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.experiments.cli import console
+from mfcbf_jax.experiments.cli._factories import names_code
 from mfcbf_jax.experiments.cli.connect import checked_seed, positive, switch
 from mfcbf_jax.experiments.cli.robots import simulated_loop
 from mfcbf_jax.experiments.cli.scenarios import load_scenario
-from mfcbf_jax.files import atomic_path, write_json, write_text
+from mfcbf_jax.files import write_json, write_text
 from mfcbf_jax.lyapunov.learner import LearnerSettings
 from mfcbf_jax.paper.fit import LOOP_PARAMETERS, fit_scenario, scenario_settings
 from mfcbf_jax.paper.published import TABLE
@@ -31,16 +32,19 @@ from mfcbf_jax.paper.table_one import run_table
 from mfcbf_jax.report import paper_figures, table_one_text
 from mfcbf_jax.report.page import Grid
 from mfcbf_jax.report.reproduction_page import STANDING, reproduction_page, results
+from mfcbf_jax.report.style import save_for_print
 
 OUTPUTS = (
     *("report.html", "table1.csv", "comparison.csv", "table1.tex", "example.json", "protocol.json"),
-    *("example.pdf", "protocol.pdf", "avoidance.pdf", "scenario.yaml", "robot.yaml"),
+    *("example.pdf", "protocol.pdf", "avoidance.pdf", "scenario.yaml", "robot.yaml", "comparison.tex"),
 )
 
 
 def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     if files:
         raise InputError(f"reproduce takes no file but a scenario in YAML, not {files[0]}.")
+    if names_code(cfg.robot):
+        raise InputError("reproduce needs a simulated velocity loop. Sweep your own robot with simulate -m.")
     seed, settings = checked_seed(cfg), LearnerSettings(condition=positive(cfg, "condition"))
     if switch(cfg, "fit"):
         cfg = _fitted(cfg, out)
@@ -52,6 +56,7 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
         write_text(out / "table1.csv", table_one_text.table_csv(least_h))
         write_text(out / "comparison.csv", table_one_text.comparison_csv(least_h))
         write_text(out / "table1.tex", table_one_text.table_latex(least_h))
+        write_text(out / "comparison.tex", table_one_text.comparison_latex(least_h))
 
         advance("Learning the linear example")
         example = linear_example(seed, settings)
@@ -70,8 +75,7 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
             "avoidance": paper_figures.avoidance_figure(scenario, runs),
         }
         for name, figure in figures.items():
-            with atomic_path(out / f"{name}.pdf") as scratch:
-                figure.savefig(scratch, dpi=200)
+            save_for_print(figure, out / f"{name}.pdf")
         sections = results(example.fit, published_counts(), learned.lyapunov, least_h)
         used = OmegaConf.to_yaml(OmegaConf.masked_copy(cfg, ["robot", "scenario"]), resolve=True)
         write_text(out / "report.html", reproduction_page(sections, figures, least_h, used))

@@ -24,6 +24,7 @@ from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.certify.certificate_file import load_certificate
 from mfcbf_jax.errors import InputError, RobotFault
 from mfcbf_jax.experiments.cli import console
+from mfcbf_jax.experiments.cli._factories import name_of
 from mfcbf_jax.experiments.cli.connect import connect, positive, start_pose, switch
 from mfcbf_jax.experiments.cli.scenarios import load_scenario, scenario_joints
 from mfcbf_jax.files import write_json
@@ -45,7 +46,7 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     certificate = load_certificate(files[0])
     joints = list(scenario_joints(scenario, certificate))
     seconds = positive(cfg, "seconds", optional=True, endless=True) or scenario.duration
-    relative, filtered = _is_relative(cfg, scenario), switch(cfg, "filter")
+    relative, filtered = _is_relative(cfg, scenario), switch(cfg, "protect") & switch(cfg, "filter")
     controller = None if cfg.controller is None else _load_controller(str(cfg.controller))
 
     def prepare(robot: Robot) -> tuple[GuardedRun, Scenario]:
@@ -82,7 +83,9 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
                 "The scenario's max_speed is beyond the certified speeds, which hold instead."
             )
         if not filtered:
-            guarded.warnings.append("THE FILTER IS OFF: the robot will go through the obstacles.")
+            guarded.warnings.append(
+                "THE GUARD IS OFF AND THE FILTER IS OFF: the robot will go through the obstacles."
+            )
         _show_plan(cfg, certificate, guarded, placed.waypoints + origin, seconds, relative)
         return guarded, placed
 
@@ -97,7 +100,7 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
             if controller
             else float(np.linalg.norm(guarded.q - placed.waypoints[-1])),
             "stalled": run.fault is None and stalled(guarded.command[None], guarded.wanted[None]),
-            "robot": cfg.robot.name,
+            "robot": name_of(cfg.robot),
             "joints": joints,
             "alpha": certificate.alpha,
             "margin": certificate.margin,
@@ -139,7 +142,7 @@ def _show_plan(
     design = f"α = {certificate.alpha:.3g}, margin = {certificate.margin:.3g}"
     if guarded.guarded:
         design = f"behind the guard, which allows a command to stand for {guarded.hold:g} s"
-    console.say(f"{cfg.robot.name} for {seconds:g} s, {design}", "bold")
+    console.say(f"{name_of(cfg.robot)} for {seconds:g} s, {design}", "bold")
     if relative:
         console.say("The scenario, obstacles included, is placed relative to where the robot stands now.")
     else:

@@ -6,12 +6,16 @@ mujoco and pybullet extras, and takes about an hour on two cores.
 
   mfcbf stress loops=4 payloads=[]
   mfcbf stress seed=1
+  mfcbf stress --config-dir lab shield=mine loops=4 payloads=[]
+  mfcbf stress --config-dir lab robot=mine
 
 Writes scores.csv (one row for each robot and design), comparison.png and report.html. The same command with
-the same out= resumes an interrupted run. See docs/results.md.
+the same out= resumes an interrupted run. See docs/results.md and docs/simulation.md.
 """
 
+import copy
 import json
+import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields
@@ -21,11 +25,14 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from omegaconf import DictConfig, ListConfig
+from omegaconf import DictConfig, ListConfig, OmegaConf
 
+from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.experiments.cli import console
+from mfcbf_jax.experiments.cli._factories import factory_of, name_of
 from mfcbf_jax.experiments.cli.connect import checked_seed, positive, switch
+from mfcbf_jax.experiments.cli.robots import home_of, simulated_plant
 from mfcbf_jax.files import atomic_path, write_text
 from mfcbf_jax.report.comparison_page import CELL, cell_totals, comparison_figure, comparison_page, totals
 from mfcbf_jax.robot.commissioning.collecting import plan_steps, step_log
@@ -33,18 +40,20 @@ from mfcbf_jax.robot.commissioning.region import robot_hazard_runner
 from mfcbf_jax.robot.interface import Robot
 from mfcbf_jax.robot.simulated.mujoco_arm import MujocoArm
 from mfcbf_jax.robot.simulated.pybullet_arm import PybulletArm
-from mfcbf_jax.trials import cells
+from mfcbf_jax.sim._parts import Shield
+from mfcbf_jax.trials import cells, hazards
 from mfcbf_jax.trials._experiment import Compared, Experiment, score_rows
 from mfcbf_jax.trials.stress import GUARD
 
 OUTPUTS = ("scores.csv", "comparison.png", "report.html")
-_CELL_RUNS = 334
+_LOOPS, _PAYLOADS, _CELL_RUNS = 60, [0, 2.5, 5], 334
 _COUNTS = ("loops", "servos", "payloads", "xarm", "workers")  # which may change when a run is resumed
 _LOOP_SECONDS, _RUN_SECONDS, _JOG_SECONDS, _ARM_SECONDS = 20, 0.02, 2.5, 4  # rough costs, on one core
 _REACH = {MujocoArm: 3.0, PybulletArm: 1.0}  # rad from the start; further out, the xArm cannot hold itself up
 
 
 def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
+    cfg = _with_defaults(cfg)
     _check(cfg, files)
     xarm = bool(cfg.payloads) if cfg.xarm is None else switch(cfg, "xarm")
     jogs = _CELL_RUNS * bool(cfg.payloads) if cfg.cells is None else cfg.cells
@@ -54,11 +63,17 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     }
     if xarm:
         arms["xarm"] = PybulletArm()
-    experiment = Experiment(**{x.name: cfg[x.name] for x in fields(Experiment) if x.name in cfg})
+    experiment = Experiment(
+        **{x.name: cfg[x.name] for x in fields(Experiment) if x.name in cfg}, shields=_own_shields(cfg)
+    )
     tasks = {f"{CELL} {name}": partial(experiment.in_cells, name, jogs) for name in cells.LOOPS if jogs}
     for kind, count in {"loop": cfg.loops, "servo": cfg.servos}.items():
         for index in range(count):
             tasks[f"{kind} {index}"] = partial(experiment.on_random_plant, kind, index, index < cfg.rehearsed)
+    if cfg.get("robot") is not None:
+        plant, settings = simulated_plant(cfg.robot), OmegaConf.to_container(cfg.robot, resolve=True)
+        home = home_of(cfg.robot, plant.joints or 0)
+        tasks[f"robot {name_of(cfg.robot)}"] = partial(experiment.on_plant, plant, home, settings)  # type: ignore[arg-type]
     rows: list[dict[str, Any]] = []
     with console.progress("Comparing", total=len(tasks) + len(arms)) as advance:
         pool = ThreadPoolExecutor(cfg.workers)
@@ -90,10 +105,32 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     }
 
 
+def _with_defaults(cfg: DictConfig) -> DictConfig:
+    cfg, ours = copy.deepcopy(cfg), cfg.get("robot") is None
+    cfg.loops = _LOOPS * ours if cfg.loops is None else cfg.loops
+    cfg.payloads = _PAYLOADS * ours if cfg.payloads is None else cfg.payloads
+    return cfg
+
+
+def _own_shields(cfg: DictConfig) -> dict[str, Callable[[Certificate], Shield]]:
+    if cfg.get("shield") is None:
+        return {}
+    factory = factory_of(cfg.shield, "shield")
+
+    def make(certificate: Certificate) -> Shield:
+        joints, period = len(certificate.joints), 1 / certificate.data.rate_hz
+        shield = factory.given(certificate=certificate, joints=joints, period=period).make()
+        hazard = hazards.random_hazard(np.random.default_rng(0), hazards.HazardScale(np.ones(joints), 1.0))
+        factory.check(shield, hazard.pose, hazards.barriers(hazard))
+        return shield
+
+    return {name_of(cfg.shield): make}
+
+
 def _announce(cfg: DictConfig, xarm: bool, jogs: int) -> None:
-    shared = (cfg.loops + cfg.servos) * (_LOOP_SECONDS + _RUN_SECONDS * cfg.runs) + len(
-        cells.LOOPS
-    ) * jogs * _JOG_SECONDS
+    shared = (cfg.loops + cfg.servos + (cfg.get("robot") is not None)) * (
+        _LOOP_SECONDS + _RUN_SECONDS * cfg.runs
+    ) + len(cells.LOOPS) * jogs * _JOG_SECONDS
     seconds = shared / min(cfg.workers, 2) + _ARM_SECONDS * cfg.arm_runs * (len(cfg.payloads) + xarm)
     needed = ["MuJoCo (the mujoco extra; payloads=[] does without)"] * bool(cfg.payloads)
     needed += ["PyBullet (the pybullet extra; xarm=false does without)"] * xarm
@@ -103,7 +140,7 @@ def _announce(cfg: DictConfig, xarm: bool, jogs: int) -> None:
 
 def _once(cfg: DictConfig, out: Path, robot: str, compare: Callable[[], Compared]) -> list[dict[str, Any]]:
     """One robot's rows, from its file under `out` if an interrupted run got that far."""
-    path = out / "robots" / f"{robot.replace(' ', '_')}.json"
+    path = out / "robots" / (re.sub(r"[^\w.]", "_", robot) + ".json")
     options = {name: str(cfg[name]) for name in cfg if name not in _COUNTS}
     if path.exists():
         kept = json.loads(path.read_text(encoding="utf-8"))
@@ -137,7 +174,12 @@ def _check(cfg: DictConfig, files: list[Path]) -> None:
             raise InputError(f"{name} must be a whole number from 0, not {cfg[name]}.")
     if cfg.guess_margin != 0:
         positive(cfg, "guess_margin")
-    for name in ("loops", "steps", "runs", "peer_runs", "arm_runs", "workers"):
+    others = cfg.get("robot") is not None or cfg.servos
+    if type(cfg.loops) is not int or cfg.loops < (0 if others else 1):
+        raise InputError(
+            f"loops must be a whole number, at least 1 without robot= or servos=, not {cfg.loops}."
+        )
+    for name in ("steps", "runs", "peer_runs", "arm_runs", "workers"):
         if type(cfg[name]) is not int or cfg[name] < 1:
             raise InputError(f"{name} must be a whole number, at least 1, not {cfg[name]}.")
     for name, least in (("guesses", 1e-3), ("payloads", 0)):

@@ -186,6 +186,10 @@ NAMES = {
     },
     "certify.tube.fit": {"Shape": "certify.tube.fit.TubeShape"},
     "experiments.cli.connect": {"show_surroundings": ".show_workspace"},
+    "experiments.simulate": {
+        name: f"experiments.cli._simulation_jobs.{name}"
+        for name in ("MOST_TICKS", "PAPER_ALPHA", "PAPER_EPSILON")
+    },
     "logs.rows.clean": {"Rows": "logs.rows.clean.Signals"},
     "lyapunov.learner": {
         "BLOCKS": "lyapunov.quadratic.BLOCKS",

@@ -1,9 +1,12 @@
 """The scripts in examples/ run, stay short, and do what they say."""
 
+import re
 import runpy
 from pathlib import Path
 
+import jax
 import numpy as np
+import pytest
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -32,3 +35,32 @@ def test_the_sweep_rests_at_each_margin_until_alpha_is_too_high():
     table, margins = np.array(names["table"]), np.outer(1 / names["alphas"], names["epsilons"])
     np.testing.assert_allclose(table[:3], margins[:3], atol=1e-3)  # up to 1/(4·lag), nothing overshoots
     assert (table[-1] < -0.05).all()
+
+
+def run_on_the_top_level(name):
+    assert re.findall(r".*mfcbf_jax.*", (EXAMPLES / name).read_text("utf-8")) == ["import mfcbf_jax as mf"]
+    return run(name, 59)
+
+
+def test_a_users_own_arm_rests_at_epsilon_over_alpha_until_alpha_is_too_high():
+    names = run_on_the_top_level("two_link_arm.py")
+    table, heights = np.array(names["table"]), np.outer(1 / names["alphas"], names["epsilons"])
+    np.testing.assert_allclose(table[:3], heights[:3], atol=1e-3)
+    assert (table[-1] < -0.005).all()
+
+
+@pytest.mark.slow
+def test_a_users_own_filter_is_scored_beside_ours():
+    scores = {row["design"]: row for row in run_on_the_top_level("own_filter.py")["scores"].to_dicts()}
+    assert {"mine", "paper", "robust", "guard"} <= set(scores) and scores["guard"]["crossings"] == 0
+    assert scores["mine"]["runs"] == 48 and scores["mine"]["rest"] == pytest.approx(0.03, abs=1e-3)
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_a_unicycle_passes_a_pillar_with_its_whole_body_clear():
+    names = run_on_the_top_level("unicycle.py")
+    path, state = names["run"], names["init"](np.zeros(2), jax.random.key(0))
+    axles = jax.lax.scan(lambda state, u: (names["step"](state, u)[0], state[0]), state, path.command)[1]
+    assert np.linalg.norm(axles - np.array([1.5, 0.1]), axis=1).min() > 0.3 + names["BODY"]
+    assert 0 < path.h.min() < 0.05 and np.linalg.norm(path.q[-1] - names["goal"]) < 0.02
+    assert path.status.max() == 1 and names["certificate"].data.unit == "m/s"

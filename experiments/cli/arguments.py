@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from difflib import get_close_matches
+from functools import partial
 from itertools import accumulate
 from pathlib import Path
 
@@ -17,11 +18,19 @@ from omegaconf import DictConfig, OmegaConf
 
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.experiments.cli.failures import explain
-from mfcbf_jax.experiments.cli.user_configs import GROUPS, YAML, check_folder, choice, whole_config
+from mfcbf_jax.experiments.cli.user_configs import (
+    FOLDERS,
+    GROUPS,
+    YAML,
+    check_folder,
+    choice,
+    whole_config,
+    without_code_from_scenario,
+)
 from mfcbf_jax.experiments.cli.yaml_limits import MAX_DEPTH
 
 _OVERRIDE = re.compile(r"\+{0,2}[A-Za-z_][\w./@]*=.*|~[A-Za-z_][\w./@]*(=.*)?", re.DOTALL)
-_GROUPS_FROM_FILES = ("robot", "scenario")
+_GROUPS_FROM_FILES = ("robot", "scenario", "shield", "controller")
 _LIKELY, _SURELY = 0.6, 0.8  # how alike two keys must be
 
 
@@ -67,7 +76,7 @@ def parse(words: list[str], yaml_is: str | None = None, command: str = "") -> Ar
             if not value:
                 raise InputError("out= needs the name of a folder.")
             arguments.out = Path(value).expanduser()
-        elif key.lstrip("+") in _GROUPS_FROM_FILES:
+        elif key.lstrip("+") in _GROUPS_FROM_FILES and (command, key) != ("run", "controller"):
             key = key.lstrip("+")
             choices = [value] if os.path.isfile(value) else value.split(",")
             arguments.overrides.append(f"{key}={','.join(choice(key, one) for one in choices)}")
@@ -92,6 +101,7 @@ def parse(words: list[str], yaml_is: str | None = None, command: str = "") -> Ar
             arguments.overrides[k] = word[1:] if key[1:] in GROUPS else f"+{word}"
     for searched in folders:
         check_folder(searched, keys)
+    os.environ[FOLDERS] = os.pathsep.join(map(str, folders))
     if folders:
         listed = ",".join(quoted(f"file://{searched}") for searched in folders)
         arguments.overrides.append(f"hydra.searchpath=[{listed}]")
@@ -109,7 +119,7 @@ def initialized() -> initialize_config_module:
 
 def composed(command: str, overrides: list[str]) -> DictConfig:
     with initialized(), explained_keys(command, overrides):
-        return compose(command, overrides)
+        return without_code_from_scenario(partial(compose, command), overrides)
 
 
 @contextmanager

@@ -7,6 +7,7 @@ import re
 import shutil
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from itertools import groupby, islice, product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,6 +26,7 @@ from mfcbf_jax.experiments.cli.arguments import Arguments, explained_keys, initi
 from mfcbf_jax.experiments.cli.batches import SMALL, BatchTask, batched, number_in
 from mfcbf_jax.experiments.cli.job import fresh_folder
 from mfcbf_jax.experiments.cli.launch import OUTPUT, Callbacks, Persistent, Task, refuse_real_robot
+from mfcbf_jax.experiments.cli.user_configs import without_code_from_scenario
 from mfcbf_jax.files import write_json, write_text
 from mfcbf_jax.report.sweep_table import Job, draw_heat_map, sweep_csv, sweep_rows
 
@@ -117,7 +119,8 @@ def _plan(command: str, overrides: list[str]) -> _Plan:
     # Only a choice of config file or of robot can change the robot's kind.
     groups = {"robot.kind", "figures", *(str(key) for key in hydra.runtime.choices)}
     kinds = {tuple(word for word in job if word.partition("=")[0].lstrip("+") in groups): job for job in jobs}
-    configs = [_composed(command, [*hydra.overrides.hydra, *job]) for job in kinds.values()]
+    compose = partial(_composed, command)
+    configs = [without_code_from_scenario(compose, [*hydra.overrides.hydra, *job]) for job in kinds.values()]
     for cfg in configs:
         refuse_real_robot(cfg)
     pairs = (dict(word.split("=", 1) for word in job) for job in jobs)

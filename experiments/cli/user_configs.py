@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,8 @@ from mfcbf_jax.errors import InputError
 from mfcbf_jax.experiments.cli.yaml_limits import check_yaml
 
 YAML = (".yaml", ".yml")
-GROUPS = ("robot", "scenario", "design")
+GROUPS = ("robot", "scenario", "design", "controller", "shield")
+FOLDERS = "MFCBF_CONFIG_DIRS"  # the variable that tells a job, in whatever process, where factories may lie
 
 
 def loaded(path: Path, what: str) -> DictConfig:
@@ -39,8 +41,9 @@ def choice(group: str, given: str) -> str:
     if group == "scenario" and "robot" in node and "start" not in node:
         raise InputError(f"{given} is a whole config, not a scenario. To run it again: --config-name {given}")
     node.file = str(path.resolve()).replace("${", r"\${")
-    if group == "robot":
-        node = OmegaConf.merge({"kind": "loop", "name": name}, node)  # type: ignore[assignment]
+    if group != "scenario":
+        defaults = {"kind": "loop", "name": name} if group == "robot" else {"name": path.stem}
+        node = OmegaConf.merge(defaults, node)  # type: ignore[assignment]
     ConfigStore.instance().store(group=group, name=name, node=node)
     return name
 
@@ -60,7 +63,9 @@ def whole_config(path: Path, command: str, overridden: set[str]) -> tuple[list[s
         for group, option in entry.items() if isinstance(entry, dict) else ():
             chosen[group.removeprefix("override ").lstrip("/")] = "null" if option is None else option
     for group in GROUPS:
-        whole = isinstance(settings.get(group), dict) and {"kind", "name", "start"} & set(settings[group])
+        whole = isinstance(settings.get(group), dict) and {"kind", "name", "start", "_target_"} & set(
+            settings[group]
+        )
         if whole and group not in chosen:
             store(group=group, name=name, node=settings.pop(group))
             chosen[group] = name
@@ -77,6 +82,35 @@ def check_folder(folder: Path, groups: set[str]) -> None:
         for path in (folder / group).glob("*.yaml") if re.fullmatch(r"[\w/]+", group) else ():
             with suppress(OSError, yaml.YAMLError):  # Hydra says so, if the file is used.
                 check_yaml(path)
+
+
+def without_code_from_scenario(
+    compose: Callable[[list[str]], DictConfig], overrides: list[str]
+) -> DictConfig:
+    """`compose(overrides)`, unless the scenario brings a `_target_` or changes one.
+
+    Hydra lets a file of any group write anywhere in the config, and a scenario may come from a stranger.
+    """
+    cfg, others = compose(overrides), [x for x in overrides if x.lstrip("+").partition("=")[0] != "scenario"]
+    if others != overrides and (targets := _targets(OmegaConf.to_container(cfg))):
+        others = [x for x in others if not x.lstrip("+~").startswith("scenario.")]
+        if named := targets - _targets(OmegaConf.to_container(compose(others))):
+            raise InputError(
+                f"The scenario sets {min(named)[0]}. A scenario is data, and never names code: put a factory "
+                "in a file of robot/, controller/ or shield/."
+            )
+    return cfg
+
+
+def _targets(node: Any, path: str = "") -> set[tuple[str, str]]:
+    entries = node.items() if isinstance(node, dict) else enumerate(node) if isinstance(node, list) else ()
+    return {
+        found
+        for key, value in entries
+        for found in (
+            {(f"{path}{key}", repr(value))} if key == "_target_" else _targets(value, f"{path}{key}.")
+        )
+    }
 
 
 def _name(path: Path) -> str:

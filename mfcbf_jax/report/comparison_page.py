@@ -93,7 +93,7 @@ def comparison_figure(scores: pl.DataFrame) -> Figure:
                     va="center",
                     fontsize="small",
                 )
-    crossed.set_yticks(range(len(designs)), [design for design, _, _ in designs])
+    crossed.set_yticks(range(len(designs)), [design for design, _, _ in designs], parse_math=False)
     crossed.set(
         title="Runs that crossed",
         xlabel="%",

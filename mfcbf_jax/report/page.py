@@ -52,5 +52,5 @@ def render_page(title: str, sections: Sequence[Section]) -> str:
 
 def _png(figure: Figure) -> str:
     picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=130)
+    figure.savefig(picture, format="png", dpi=max(130, 600 / figure.get_figwidth()))
     return base64.b64encode(picture.getvalue()).decode()

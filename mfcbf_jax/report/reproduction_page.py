@@ -10,7 +10,13 @@ from mfcbf_jax.lyapunov.learner import LyapunovFit
 from mfcbf_jax.paper import published
 from mfcbf_jax.paper.reproduction import true_rate
 from mfcbf_jax.report.page import Block, Bullets, Code, Grid, Headline, Section, render_page
-from mfcbf_jax.report.table_one_text import Values, comparison, largest_difference, matching_signs
+from mfcbf_jax.report.table_one_text import (
+    Values,
+    comparison,
+    largest_difference,
+    matching_signs,
+    straight_line_differences,
+)
 
 _HEADER = ("", "paper", "ours", "difference")
 _LOSS = (
@@ -18,10 +24,12 @@ _LOSS = (
     "After each trial the lower bound moves to whatever rate the trained P proves on all the data."
 )
 STANDING = (
-    "Reproduced: the linear example, and the bound from its counts.",
-    "Fitted: the paper gives neither its obstacle nor its gains, so the default scenario and robot "
-    "(the twin) are fitted to ten cells of Table I. The other fourteen are predictions. "
-    "Our runs are simulated.",
+    "Reproduced: the linear example.",
+    "Fitted, not reproduced: Table I. The paper gives neither its obstacle nor its gains, so the default "
+    "scenario and robot (the twin) are fitted to ten of its cells. Thirteen of the other fourteen lie "
+    "between fitted ones, and so test little. Our runs are simulated.",
+    "Inferred: the count of violations behind the paper's bound. We chose it to give that bound, so their "
+    "agreement is no check.",
     "Not recomputable without the authors' logs: the UR5e's λ, ε and L, and its count of violations.",
 )
 
@@ -45,7 +53,7 @@ def reproduction_page(
     drawn["example"].append(_LOSS)
     headline = [
         ("Table I, fitted cells: off by up to", f"{largest_difference(least_h, True):.4f} rad"),
-        ("Predicted cells: off by up to", f"{largest_difference(least_h, False):.4f} rad"),
+        ("The other cells: off by up to", f"{largest_difference(least_h, False):.4f} rad"),
         ("Safe or crossed as in the paper", f"{matching_signs(least_h)} of {len(least_h)}"),
     ]
     return render_page(
@@ -78,7 +86,8 @@ def _example(fit: LyapunovFit) -> Section:
 def _bound(counts: Validation) -> Section:
     text = (
         f"The paper's figure implies {counts.violations} violations in its {counts.trajectories} test "
-        f"trajectories, at δ = {counts.delta}."
+        f"trajectories, at δ = {counts.delta}. The paper does not print that count, so ours equals its "
+        "bound by construction."
     )
     rows = [
         _row("Chernoff bound", published.BOUND, counts.chernoff, ".2%"),
@@ -105,11 +114,16 @@ def _protocol(ours: Lyapunov) -> Section:
 
 
 def _table(least_h: Values) -> Section:
+    between, simulated, straight = straight_line_differences(least_h)
+    (before, last), ours = published.TABLE[-2:], least_h[-1]
+    agrees = (ours > least_h[-2]) == (last.min_h > before.min_h)
     text = (
-        "The least h, in rad, under the margin ε/α; a negative one is a crossing. The fitted cells differ by "
-        f"at most {largest_difference(least_h, True):.4f} and the predicted ones by "
-        f"{largest_difference(least_h, False):.4f}; {matching_signs(least_h)} of {len(least_h)} have the "
-        "paper's sign."
+        "The least h, in rad, under the paper's condition with ε; a negative one is a crossing. The fitted "
+        f"cells differ by at most {largest_difference(least_h, True):.4f}, and {matching_signs(least_h)} of "
+        f"{len(least_h)} cells have the paper's sign. In the {between} cells between two fitted ones at "
+        f"their α, ours differ by up to {simulated:.4f}, and a straight line between them by {straight:.4f}. "
+        f"The one extrapolation, to α = {last.alpha:g}, is {abs(ours / last.min_h - 1):.0%} off, and from "
+        f"α = {before.alpha:g} it trends {'as the paper does' if agrees else 'the wrong way'}."
     )
     return Section("Table I, simulated", [text, comparison(least_h)])
 

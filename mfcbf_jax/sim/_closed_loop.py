@@ -72,6 +72,8 @@ class ClosedLoop(NamedTuple):
     def init(self, start: Numbers, key: PRNGKeyArray) -> ClosedLoopState:
         plant, controller, shield, barriers = self
         q = jnp.asarray(start, float)
+        if plant.joints not in (None, len(q)):
+            raise InputError(f"The plant has {plant.joints} joints, but its start has {len(q)}.")
         state = _call("plant's init", plant.init, q, key)
         known = None if plant.target is None else _vector("plant's target", plant.target(state), q.shape)
         own_key = jax.random.fold_in(key, _CONTROLLERS_STREAM)

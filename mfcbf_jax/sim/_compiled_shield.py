@@ -1,5 +1,6 @@
 """Any shield, for a control loop: compiled once, then NumPy in and NumPy out, and called as a guard is."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -41,13 +42,19 @@ class _UsersShield:
         return np.array(u), _Info(Status(int(status)))
 
 
-def compile_shield(shield: AnyShield, barriers: Barriers, joints: int, period: float | None = None) -> Any:
-    """The guard as `make_guard` compiles it, the filter as `make_filter` does, and any other by `jit`."""
-    design = design_of(shield)
+def compile_shield(
+    shield: AnyShield, barriers: Barriers, joints: Sequence[int], period: float | None = None
+) -> Any:
+    """The guard as `make_guard` compiles it, the filter as `make_filter` does, and any other by `jit`.
+
+    `joints` are the robot's numbers for those in q. With a `period`, a gain too high for it is refused.
+    """
+    design, listed = design_of(shield), as_tuple(barriers)
     if isinstance(design, Model):
-        return Guard(design, as_tuple(barriers))
+        return Guard(design, listed, joints)
     if isinstance(design, Gains):
-        return FilterAsGuard(make_filter(barriers, *design, joints=joints, period=period), design.max_speed)
+        safe = make_filter(listed, *design, joints=len(joints), period=period)
+        return FilterAsGuard(safe, design.max_speed, listed)
     return _UsersShield(as_shield(shield), barriers)
 
 

@@ -50,6 +50,7 @@ class Plant:
         read: `read(state) -> q`: the position as the sensor reports it, if that is not the true one.
         target: `target(state) -> q`: the target that holds a servo where `init` put it, if it sags.
         acceleration: The limit at which it ramps a command on the leading joint, as speedJ does.
+        joints: Their number, if it is fixed.
     """
 
     init: Callable[..., Any]
@@ -59,6 +60,7 @@ class Plant:
     read: Callable[..., Any] | None = None
     target: Callable[..., Any] | None = None
     acceleration: Any = np.inf
+    joints: int | None = field(default=None, metadata=_STATIC)
 
     def __post_init__(self) -> None:
         _check(self, "init", "step", *(name for name in ("read", "target") if vars(self)[name] is not None))

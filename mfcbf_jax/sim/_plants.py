@@ -40,10 +40,13 @@ def as_plant(model: AnyPlant, velocity: Numbers = 0.0) -> Plant:
             model.period,
             VELOCITY,
             acceleration=xp.where(model.leading_joint, model.acceleration, np.inf),
+            joints=model.joints,
         )
     if isinstance(model, Servo):
         init, step = Partial(_start_servo, model), Partial(_step_servo, model)
-        return Plant(init, step, model.period, POSITION, read=_encoder, target=_standing_target)
+        return Plant(
+            init, step, model.period, POSITION, read=_encoder, target=_standing_target, joints=model.joints
+        )
     raise InputError(f"The plant must be a Plant(init, step, period), not {model!r:.60}.")
 
 
@@ -59,7 +62,6 @@ def shifted(plant: Plant, origin: Numbers) -> Plant:
 
 
 def _start_loop(loop: VelocityLoop, velocity: Array, q: Array, key: PRNGKeyArray) -> tuple:
-    _check_joints(loop, q)
     return loops.start(loop, q, velocity), key
 
 
@@ -70,7 +72,6 @@ def _step_loop(loop: VelocityLoop, state: tuple[LoopState, PRNGKeyArray], u: Arr
 
 
 def _start_servo(servo: Servo, q: Array, key: PRNGKeyArray) -> ServoState:
-    _check_joints(servo, q)
     return servos.start(servo, q)
 
 
@@ -85,11 +86,6 @@ def _encoder(state: ServoState) -> Array:
 
 def _standing_target(state: ServoState) -> Array:
     return state.target
-
-
-def _check_joints(model: VelocityLoop | Servo, q: Array) -> None:
-    if np.shape(q) != (model.joints,):
-        raise InputError(f"The plant has {model.joints} joints, but its start has shape {np.shape(q)}.")
 
 
 def _shifted_init(plant: Plant, origin: Array, q: Array, key: PRNGKeyArray) -> Any:

@@ -62,19 +62,17 @@ def filter_shield(
     return Shield(no_state, step) if monitor is None else monitored(step, monitor)
 
 
-def guard_shield(
-    certificate: Certificate,
-    *,
-    joints: Sequence[int] | None = None,
-    max_speed: Numbers | None = None,
-    hold: float | None = None,
-    steer: bool = True,
-) -> Shield:
-    """The guard, with its monitor. The arguments are those of `make_guard`.
+def guard_shield(certificate: Certificate, **options: Any) -> Shield:
+    """The guard, with its monitor. The `options` are those of `make_guard`, such as `joints` and `hold`.
 
     With a certificate of positions it takes and gives target positions, as it does on the robot.
     """
-    return as_shield(guard_model(certificate, joints=joints, max_speed=max_speed, hold=hold, steer=steer))
+    return as_shield(guard_model(certificate, **options))
+
+
+def no_shield() -> Shield:
+    """Lets every command through."""
+    return Shield(no_state, _pass)
 
 
 def takes_guard(certificate: Certificate) -> bool:
@@ -88,8 +86,7 @@ def certified_shield(
     guard: bool = True,
     joints: Sequence[int] | None = None,
     max_speed: Numbers | None = None,
-    hold: float | None = None,
-    steer: bool = True,
+    **options: Any,
 ) -> Shield:
     """The shield that a robot runs with this certificate: the guard, or else the filter at its α and margin.
 
@@ -98,9 +95,9 @@ def certified_shield(
     """
     columns, speeds = covered(certificate, joints, max_speed)
     if guard and takes_guard(certificate):
-        return guard_shield(certificate, joints=joints, max_speed=max_speed, hold=hold, steer=steer)
-    if hold is not None or not steer:
-        raise InputError("hold and steer need the guard, and so a certificate with a response")
+        return guard_shield(certificate, joints=joints, max_speed=max_speed, **options)
+    if not options.pop("steer", True) or any(value is not None for value in options.values()):
+        raise InputError("braking, hold and steer need the guard, and so a certificate with a response")
     joint_alpha = np.array(certificate.joint_alpha)[columns]
     return filter_shield(certificate.alpha, certificate.margin, speeds, joint_alpha)
 
@@ -110,7 +107,7 @@ def as_shield(design: AnyShield | None) -> Shield:
     if isinstance(design, Shield):
         return design
     if design is None:
-        return Shield(no_state, _pass)
+        return no_shield()
     if isinstance(design, Gains):
         return filter_shield(*design)
     if isinstance(design, Model):

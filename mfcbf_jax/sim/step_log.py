@@ -13,7 +13,7 @@ from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.positions import differentiated
 from mfcbf_jax.runtime.arrays import Numbers
 from mfcbf_jax.sim._closed_loop import Run, by_velocities, checked_start, closed_loop
-from mfcbf_jax.sim._parts import POSITION, Plant
+from mfcbf_jax.sim._parts import POSITION
 from mfcbf_jax.sim._plants import AnyPlant, as_plant
 from mfcbf_jax.sim.loops import VelocityLoop
 
@@ -22,13 +22,14 @@ _SETTLED = 0.02  # of the speed
 
 
 def record_plant(
-    plant: Plant,
+    plant: AnyPlant,
     start: Numbers,
     key: PRNGKeyArray | None = None,
     *,
     trials: int = 60,
     speed: float = 1.0,
     hold: float | None = None,
+    unit: str = "rad/s",
 ) -> Log:
     """A log of random steps for `learn_certificate`, in double precision.
 
@@ -42,24 +43,25 @@ def record_plant(
         trials: How many.
         speed: The fastest command on any joint, and so the most that the certificate will cover.
         hold: Seconds for each command; by default as long as the plant is seen to need to come to rest.
+        unit: Of the velocities: "rad/s" or "m/s".
     """
-    plant, start = as_plant(plant), checked_start(start)
+    model, plant, start = plant, as_plant(plant), checked_start(start)
     if trials < 1 or not 0 < speed < np.inf or not (hold is None or plant.period <= hold < np.inf):
         raise InputError("trials and speed must be positive, and hold at least one period.")
+    if unit not in ("rad/s", "m/s"):
+        raise InputError(f'unit must be "rad/s" or "m/s", not {unit!r}.')
     draw, run = jax.random.split(jax.random.key(0) if key is None else key)
     with jax.enable_x64(True):
         steps = np.array(jax.random.uniform(draw, (trials, 3, len(start)), minval=-speed, maxval=speed))
     steps[:, 2] = 0
-    return _record(plant, start, run, steps, hold or measured_settling_time(plant, start, speed))
+    return replace(_record(plant, start, run, steps, hold or hold_for_steps(model, start, speed)), unit=unit)
 
 
 def record_steps(
     loop: VelocityLoop, key: PRNGKeyArray, trials: int = 60, speed: float = 1.0, hold: float | None = None
 ) -> Log:
-    """`record_plant` for a velocity loop, whose joints and settling time are known."""
-    if hold is None and 0 < speed < np.inf:
-        hold = settling_time(loop, speed)
-    return record_plant(as_plant(loop), np.zeros(loop.joints), key, trials=trials, speed=speed, hold=hold)
+    """`record_plant` for a velocity loop, from zero."""
+    return record_plant(loop, np.zeros(loop.joints), key, trials=trials, speed=speed, hold=hold)
 
 
 def record_responses(
@@ -73,11 +75,15 @@ def record_responses(
     return _record(loop, np.zeros(loop.joints), key, targets, hold, initial_velocity)
 
 
-def measured_settling_time(plant: Plant, start: np.ndarray, speed: float) -> float:
-    """The shortest of some holds in which the plant comes to rest after a step each way.
+def hold_for_steps(model: AnyPlant, start: np.ndarray, speed: float) -> float:
+    """A velocity loop's settling time. For any other plant, the shortest of some holds that is seen to do.
 
-    It must stop in half the hold, as a reversal takes twice as long. Noise on the velocity plays no part.
+    After a step each way it must stop in half the hold, as a reversal takes twice as long. That is judged by
+    its position, so noise on the velocity plays no part.
     """
+    if isinstance(model, VelocityLoop):
+        return settling_time(model, speed)
+    plant = as_plant(model)
     steps = speed * np.array([1.0, 0.0, -1.0, 0.0])[None, :, None] * np.ones(len(start))
     for hold in _HOLDS[min(8 * plant.period, _HOLDS[-1]) <= _HOLDS]:
         position = _record(plant, start, jax.random.key(0), steps, hold).position

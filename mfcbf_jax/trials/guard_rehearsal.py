@@ -1,7 +1,7 @@
 """The guard's rehearsal. It has nothing to tune, so one set of trials counts its failures."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,9 +21,10 @@ class GuardTrials(NamedTuple):
     seconds: float
 
 
-def guard_of(certificate: Certificate, plan: Plan, hold: float | None) -> Model:
+def guard_of(certificate: Certificate, plan: Plan, hold: float | None, **options: Any) -> Model:
+    """The `options` are those of `make_guard`."""
     speed = np.minimum(plan.speed, covered(certificate, None, None)[1])
-    return guard_model(certificate, max_speed=speed, hold=hold)
+    return guard_model(certificate, max_speed=speed, hold=hold, **options)
 
 
 def guard_scale(certificate: Certificate, model: Model) -> HazardScale:

@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -50,7 +51,17 @@ def test_the_comparison_marks_the_fourteen_predictions(out):
     assert {cell for cell, row in compared.items() if row["cell"] == "fitted"} == FITTED
     for cell, row in compared.items():
         assert float(row["difference"]) == pytest.approx(float(row["min_h"]) - PAPER[cell])
-    assert (out / "table1.tex").read_text("ascii").count(r"& predicted \\") == 14
+    assert (out / "comparison.tex").read_text("ascii").count(r"& predicted \\") == 14
+
+
+def test_the_latex_table_has_the_papers_grid(out):
+    lines = (out / "table1.tex").read_text("ascii").splitlines()
+    rows = [
+        [float(x) for x in re.findall(r"\$(-?[\d.]+)[$^]", line)] for line in lines if line.endswith(r"\\")
+    ]
+    epsilons, ours = rows[0], {cell: float(row["min_h"]) for cell, row in cells(out / "table1.csv").items()}
+    shown = {(row[0], e): h for row in rows[1:5] for e, h in zip(epsilons, row[1:], strict=True)}
+    assert shown | {(alpha, 0): h for alpha, h in rows[6:]} == pytest.approx(ours, abs=5e-5)
 
 
 @pytest.mark.parametrize(("alpha", "epsilon"), [(0.5, 0.06), (50, 0)])
@@ -80,7 +91,14 @@ def test_the_report_has_the_bound_and_the_figures(out):
     page = (out / "report.html").read_text("utf-8")
     assert "implies 3 violations" in page and "2.00%" in page and "Not recomputable" in page
     assert page.count("data:image/png") == 3
-    assert [path.read_bytes()[:4] for path in out.glob("*.pdf")] == [b"%PDF"] * 3
+    assert "by construction" in page and "trends the wrong way" in page
+
+
+@pytest.mark.parametrize("name", ["example", "protocol", "avoidance"])
+def test_a_figure_fits_a_column_and_has_no_type_3_font(out, name):
+    pdf = (out / f"{name}.pdf").read_bytes()
+    assert float(re.search(rb"/MediaBox \[ ?0 0 ([\d.]+)", pdf)[1]) == pytest.approx(3.4 * 72)
+    assert b"/Type3" not in pdf and b"/FontFile2" in pdf
 
 
 def test_the_docs_show_this_table(out):

@@ -82,12 +82,17 @@ def step_trials(robot: Robot, plan: StepPlan, trials: int, seed: int) -> Iterato
         commands = draw_steps(random, plan, robot.read().q[list(plan.joints)] - plan.center)
 
         def controller(t: float, q: Joints, commands: np.ndarray = commands) -> Joints:
-            return commands[min(int((t + robot.period / 2) / plan.hold), 2)]
+            return commands[min(int((t + robot.period / 2) / plan.hold), 2)] * may_move(robot, t)
 
         trial = record_trial(robot, controller, 3 * plan.hold, joints=plan.joints, box=plan.box)
         if trial.fault is not None:
             raise trial.fault
         yield trial
+
+
+def may_move(robot: Robot, t: float) -> bool:
+    """A log shows a target's step only beside the target before it, so a trial's first one stands still."""
+    return t > 0 or not takes_positions(robot)
 
 
 def step_log(robot: Robot, plan: StepPlan, trials: int, seed: int) -> Log:

@@ -13,7 +13,7 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from mfcbf_jax.cbf.ramp import ramp_towards
 from mfcbf_jax.errors import InputError, RobotFault
-from mfcbf_jax.robot.commissioning.collecting import StepPlan, draw_steps
+from mfcbf_jax.robot.commissioning.collecting import StepPlan, draw_steps, may_move
 from mfcbf_jax.robot.commissioning.workspace import Workspace
 from mfcbf_jax.robot.drive import Recording, record_trial
 from mfcbf_jax.robot.interface import Joints, Robot, State
@@ -122,6 +122,7 @@ class Planner:
         for attempt in range(_TRIES):
             if attempt % (_TRIES // 3) == 0:
                 commands = share * self._draw(random, q, number)
+                commands[0] *= may_move(self._robot, 0.0)
             if (blame := self._blame(q, commands, assumed)) is None:
                 return commands
             guilty = blame >= blame.max() / 2

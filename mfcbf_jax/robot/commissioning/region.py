@@ -109,7 +109,7 @@ def robot_hazard_runner(
         obstacles, stopped = [*hazards.barriers(hazard), *real(center)], []
         if id(shield) not in compiled:
             # The shield is kept, so that its id stays its own.
-            compiled[id(shield)] = compile_shield(shield, obstacles, len(joints)), shield
+            compiled[id(shield)] = compile_shield(shield, obstacles, joints), shield
         safe, slowest = compiled[id(shield)][0], float(scale.speed.min())
         (supervisor.go_to if supervisor else partial(move_to, robot, joints=joints))(
             center,
