@@ -4,6 +4,7 @@ defaults:
   - _self_
 
 controller: null  # FILE.py:FUNCTION, called as FUNCTION(t, q) for a velocity or target; null: follow the scenario
+controller_function: null  # where a controller= from the command line is kept
 seconds: null     # how long to run, or inf; null: the scenario's duration
 max_speed: null   # one number or one for each joint; null: the scenario's, within the certified speeds
 relative: null    # read the scenario as offsets from where the robot stands; null: if its start is all zeros

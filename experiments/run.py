@@ -47,7 +47,7 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     joints = list(scenario_joints(scenario, certificate))
     seconds = positive(cfg, "seconds", optional=True, endless=True) or scenario.duration
     relative, filtered = _is_relative(cfg, scenario), switch(cfg, "protect") & switch(cfg, "filter")
-    controller = None if cfg.controller is None else _load_controller(str(cfg.controller))
+    controller = None if _named_controller(cfg) is None else _load_controller(str(_named_controller(cfg)))
 
     def prepare(robot: Robot) -> tuple[GuardedRun, Scenario]:
         check_coverage(certificate, robot, joints)
@@ -122,6 +122,10 @@ def _is_relative(cfg: DictConfig, scenario: Scenario) -> bool:
     return cfg.relative
 
 
+def _named_controller(cfg: DictConfig) -> Any:
+    return cfg.controller if cfg.controller_function is None else cfg.controller_function
+
+
 def _load_controller(option: str) -> Controller:
     file, _, name = option.rpartition(":")
     if not Path(file).is_file():
@@ -147,7 +151,7 @@ def _show_plan(
         console.say("The scenario, obstacles included, is placed relative to where the robot stands now.")
     else:
         console.say("The scenario is in the robot's own coordinates. The run begins where the robot stands.")
-    goals = [cfg.controller or ", ".join(f"{q:.3f}" for q in column) for column in path[1:].T]
+    goals = [_named_controller(cfg) or ", ".join(f"{q:.3f}" for q in column) for column in path[1:].T]
     rows = zip(guarded.joints, path[0], goals, guarded.max_speed, strict=True)
     console.table(
         ("joint", "from", "to", f"up to ({certificate.data.unit})"),

@@ -76,7 +76,9 @@ def parse(words: list[str], yaml_is: str | None = None, command: str = "") -> Ar
             if not value:
                 raise InputError("out= needs the name of a folder.")
             arguments.out = Path(value).expanduser()
-        elif key.lstrip("+") in _GROUPS_FROM_FILES and (command, key) != ("run", "controller"):
+        elif (command, key) == ("run", "controller"):  # Hydra would look for a file of that group.
+            arguments.overrides.append(_readable(f"controller_function={value}"))
+        elif key.lstrip("+") in _GROUPS_FROM_FILES:
             key = key.lstrip("+")
             choices = [value] if os.path.isfile(value) else value.split(",")
             arguments.overrides.append(f"{key}={','.join(choice(key, one) for one in choices)}")

@@ -4,6 +4,7 @@ import io
 import re
 import sys
 from importlib import metadata, resources
+from pathlib import Path
 
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.experiments.cli import console, ctrl_c
@@ -101,8 +102,10 @@ def _options(name: str) -> str:
     groups, included = "", ""
     for entry, default in re.findall(r"^\s+- (\w+)(?:: (\w+))?\s*(?:#.*)?$", defaults[1], re.MULTILINE):
         if default:
-            choices = sorted(file.name.removesuffix(".yaml") for file in (conf / entry).iterdir())
-            groups += f"{entry}: {default}  # one of {', '.join(choices)}\n"
+            choices = sorted(file.stem for file in Path(str(conf), entry).glob("*.yaml"))
+            groups += (
+                f"{entry}: {default}  # {'one of ' + ', '.join(choices) if choices else 'a file of yours'}\n"
+            )
         elif entry != "_self_":
             included += "\n" + _options(entry)
     return groups + text.replace(defaults[0], "").lstrip("\n") + included

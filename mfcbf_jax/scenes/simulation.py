@@ -40,11 +40,6 @@ def simulate_scenario(
     return loop.run(scenario.start, key, ticks)
 
 
-def proportional_controller(scenario: Scenario, gain: float = 1.0) -> Controller:
-    """q̇ = gain·(goal − q), for the scenario's last waypoint."""
-    return by_velocities(lambda _, q: gain * (scenario.waypoints[-1] - q))
-
-
 def in_velocities(run: Run, plant: Plant, shield: Shield) -> Rollout:
     """The run as `outcome` and the figures take it, with a `Tick` as `aux`. A target becomes its velocity."""
     wanted, command = run.wanted, run.command

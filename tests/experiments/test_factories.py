@@ -178,3 +178,8 @@ def test_a_scenario_never_names_code(mfcbf, text, sweep):
     Path("lab/scenario/theirs.yaml").write_text(text)
     code, said = mfcbf("simulate", *LAB, "scenario=theirs", *sweep)
     assert code == 2 and "never names code" in said and "lab_parts" not in sys.modules, said
+
+
+def test_run_still_takes_a_function_beside_a_folder_of_controllers(mfcbf):
+    code, text = mfcbf("run", *LAB, "controller=mine.py:control", "--cfg", "job")
+    assert code == 0 and "mine.py:control" in text
