@@ -58,7 +58,7 @@ def planar_bound(planes: Rows, horizon: Array, ahead: Float[Array, " joints"] | 
     length = jnp.maximum(root(total(planes.gradient**2)), 1 / FAR)
     chosen = nearest((passing / length)[:, None], _NEAREST)[0][:, 0]
     near = Rows(*(part[..., chosen] for part in planes[:3]))
-    others = soon.at[chosen].set(FAR, mode="promise_in_bounds")
+    others = jnp.where(total(1 * (chosen[:, None] == jnp.arange(len(soon)))) > 0, FAR, soon)
 
     def along(paths: Paths) -> tuple[Array, None]:
         chord = paths.center[:, -1:]

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
@@ -72,6 +72,13 @@ class Bound(_Record):
     creep: NonNegative
 
 
+class Interval(_Record):
+    """A servo's joint stays between where it is and the targets of the last `transit` seconds, or nearly."""
+
+    transit: Annotated[float, Field(gt=0, le=100)]
+    overshoot: tuple[Positive, ...]  # how far beyond them each joint may go
+
+
 class Response(_Record):
     """Where the robot goes for given commands: `guard.response`. The guard needs nothing else."""
 
@@ -87,6 +94,7 @@ class Response(_Record):
     validation: Validation
     sag: tuple[float, ...] | None = None  # a servo's target less its position, at rest
     sag_spread: tuple[NonNegative, ...] | None = None  # how far from that it may be
+    interval: Interval | None = None  # of a servo
 
     @model_validator(mode="after")
     def _shapes_agree(self) -> Self:
@@ -100,6 +108,8 @@ class Response(_Record):
         }
         if self.sag is not None:
             shapes |= {"sag": (self.sag, (n,)), "sag_spread": (self.sag_spread, (n,))}
+        if self.interval is not None:
+            shapes |= {"sag": (self.sag, (n,)), "interval.overshoot": (self.interval.overshoot, (n,))}
         for name in ("ahead", "behind", "aside"):
             shapes[f"bound.{name}"] = getattr(bound, name), (len(bound.knots), n)
         for name, (values, shape) in shapes.items():

@@ -19,6 +19,8 @@ def save_certificate(certificate: Certificate, path: str | Path) -> None:
     if Path(path).exists():
         raise InputError(f"{path} already exists. Choose another name.")
     fields = certificate.model_dump(mode="json")
+    if certificate.format_version < 3 and fields["response"] and fields["response"]["interval"] is None:
+        del fields["response"]["interval"]  # so that the release which wrote the file can read its copy
     if certificate.format_version == 1:
         fields = _as_version_1(fields)
     write_json(path, {**fields, "checksums": _checksums(fields)})

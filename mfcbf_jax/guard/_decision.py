@@ -33,6 +33,8 @@ class Situation(NamedTuple):
     anchor: Predictions  # from the last reading from which stopping was verified
     levels: tuple[Level, ...]
     moved: Bool[Array, " barriers"]
+    target: Float[Array, " n"] | None  # a servo's standing one
+    steers: Array | bool  # whether the command may leave the wanted direction
 
 
 class Decision(NamedTuple):
@@ -52,8 +54,10 @@ def decide(model: Model, known: Situation, barriers: tuple[Barrier, ...], wanted
     q, coasting = known.q, coasting_of(model, motion)
 
     def paths_from(anchor: Predictions, command: Array) -> Paths:
+        start, span = jax.tree.map(lambda x: x - q[:, None], (anchor.start, anchor.span))
+        target = None if known.target is None else known.target - q
         return stopping_paths(
-            model, motion, coasting, command, anchor._replace(start=anchor.start - q[:, None])
+            model, motion, coasting, command, anchor._replace(start=start, span=span), target
         )
 
     paths = paths_from(known.latest, stop)
@@ -80,7 +84,7 @@ def decide(model: Model, known: Situation, barriers: tuple[Barrier, ...], wanted
         lowest = [lowest_rows(bound.now, *own, steerable) for bound, own in zip(bounds, stopped, strict=True)]
         now = joined([bound.now for bound in bounds], len(q))
         search, told, escapes = propose(
-            check, motion, now, joined(lowest, len(q)), low - required, stop, wanted
+            check, motion, now, joined(lowest, len(q)), low - required, stop, wanted, known.steers
         )
         command = let_out(partial(verify, check), stop, search, told)
 

@@ -13,7 +13,7 @@ from mfcbf_jax.guard.model import Model
 from mfcbf_jax.guard.tick import GuardInfo, GuardState
 from mfcbf_jax.runtime.low_latency import own_settings
 
-_AGAIN = "Bring the robot to rest, and call reset()."
+_AGAIN = "Once the robot is at rest and the cause is gone, call recover()."
 _LOOK_AHEAD = 0.05  # seconds of the wanted motion, over which the barrier that it meets first is sought
 SELDOM = (
     "The guard is called too seldom: it moves the target by one period's travel, {period:.3g} s, at each "
@@ -92,7 +92,7 @@ def _fault(tick: Tick, model: Model, fault: Fault) -> str:
         if fault.frozen:
             causes = f"a stale state or a jam: the position had not changed for {fault.frozen:.2g} s"
         elif abs(abs(fault.error) - 2 * np.pi) < 1:
-            causes = "a reading that wraps at ±π"
+            causes = "a reading that wraps at ±π, whose joint belongs in endless="
         return (
             f"{joint[0].upper()}{joint[1:]} left its error bound: it was {abs(fault.error):.3g} "
             f"{'above' if fault.error > 0 else 'below'} the position predicted {fault.seconds:.2g} s "
@@ -103,6 +103,8 @@ def _fault(tick: Tick, model: Model, fault: Fault) -> str:
         Cause.SELDOM: SELDOM.format(period=model.period),
         Cause.BAD_BARRIER: "A barrier gave NaN or infinity.",
         Cause.BAD_WANTED: "The wanted command held NaN or infinity.",
+        Cause.WRAPPED: f"The wanted target of {joint} jumped by a whole turn, as if it wraps at ±π. "
+        "Unwrap it, or list that joint in endless= if it can turn without end.",
         Cause.BAD_READING: "The measured position held NaN or infinity.",
         Cause.BAD_CLOCK: "The clock ran backwards, or gave NaN or infinity.",
         Cause.STALE: f"The robot's state is stale: its clock stood still for {fault.seconds:.3g} s, which is "
@@ -125,6 +127,13 @@ def _limit(tick: Tick) -> str | None:
         return None
     if state.overdue > 1 and model.positions:
         return SELDOM.format(period=model.period)
+    ahead = np.abs(tick.u - tick.q) - model.lead
+    if (
+        model.contact
+        and model.positions
+        and (ahead - model.lag * np.abs(state.servo.velocity)).max() > -0.2 * model.lead.min()
+    ):
+        return f"The target waits for {_joint_name(tick, int(ahead.argmax()))}, which is held back."
     share = np.abs(state.sent) / model.max_speed
     if share.max() > 0.999:
         joint = int(share.argmax())

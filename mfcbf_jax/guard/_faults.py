@@ -18,11 +18,12 @@ class Cause(IntEnum):
     SELDOM = 2
     BAD_BARRIER = 3
     BAD_WANTED = 4
-    BAD_READING = 5
-    BAD_CLOCK = 6
-    STALE = 7
-    MOVING_START = 8
-    OFF_TRACK = 9
+    WRAPPED = 5
+    BAD_READING = 6
+    BAD_CLOCK = 7
+    STALE = 8
+    MOVING_START = 9
+    OFF_TRACK = 10
 
 
 _STATUSES = {

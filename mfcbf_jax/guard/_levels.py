@@ -38,18 +38,18 @@ def required_of(
         back: The way from the present position to the anchor's start.
         moved: Whether its numbers have changed by more than noise.
     """
-    low = lows([stopped])
-    blocked = low < 0
-    leeway = jnp.where(blocked[0], total(jnp.abs(now.gradient) * model.leeway[:, None]), 0).max(initial=0)
-    least = low.min(axis=1, initial=0)
-    proved = jnp.where(least < 0, least - leeway, 0)
-
+    low, leeway = lows([stopped]), total(jnp.abs(now.gradient) * model.leeway[:, None])
+    closing = (low[0] < 0) & (now.rate < 0)
     # An h below its level shows a motion too slow to have been seen.
-    closing = blocked[0] & (now.rate < 0)
     moved |= level.unsettled | (closing | (now.h < level.value[0])).any()
+    # A servo sticks until its target leads it, so it has left only once it has room for that.
+    below = (level.value[0] < 0) | (moved & (low[0] < 0).any())
+    out = jnp.where(below & model.positions, leeway, 0)
+    blocked = low < out
+    proved = jnp.where(blocked, low - leeway, 0).min(axis=1, initial=0)
     value = jnp.where(moved, proved, jnp.maximum(proved, level.value))
 
     # A row that was clear at the anchor is verified as usual, however deep another one is.
-    inside = (now.h < 0) | (stopped[:, 0] + total(now.gradient * back[:, None]) < 0)
+    inside = (now.h < 0) | (stopped[:, 0] + total(now.gradient * back[:, None]) < out)
     required = jnp.where(blocked[0] & (inside | closing), value[:, None], 0)
     return Level(value, moved & ~every(low >= required).all()), required

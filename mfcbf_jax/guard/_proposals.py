@@ -1,9 +1,12 @@
 """Which commands the verifier is asked about. Safety does not rest on this file."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from mfcbf_jax.barriers.rows import Rows
 from mfcbf_jax.guard import line_search
@@ -13,29 +16,56 @@ from mfcbf_jax.guard.stopping import Motion, ramp
 from mfcbf_jax.runtime.reductions import every, largest, root, smallest, total
 
 
+class Search(NamedTuple):
+    """A line search; and after it, for a servo, its result with the harmless joints not held back."""
+
+    line: line_search.Bracket
+    harmless: Bool[Array, " n"]
+    further: Float[Array, " n"]
+    tried: Bool[Array, ""]  # `further` has been, or need not be
+
+    @property
+    def proposal(self) -> Array:
+        return jnp.where(self.line.done, self.further, self.line.proposal)
+
+    @property
+    def done(self) -> Array:
+        return self.line.done & self.tried
+
+
 def propose(
-    check: Check, motion: Motion, now: Rows, lowest: Rows, room: Lows, stop: Array, wanted: Array
-) -> tuple[line_search.Bracket, Callable, Bool[Array, ""]]:
+    check: Check,
+    motion: Motion,
+    now: Rows,
+    lowest: Rows,
+    room: Lows,
+    stop: Array,
+    wanted: Array,
+    steers: Array | bool,
+) -> tuple[Search, Callable, Bool[Array, ""]]:
     """Steer, and search the line from `stop` to the steered command.
 
     Args:
         now: The rows at the present position.
         lowest: Each at its lowest on the paths of `stop`.
         room: By how much each exceeds what is required there.
+        steers: False keeps the wanted direction for this tick.
 
     Returns:
         The search and its step, for `let_out`; and whether it keeps ahead of every moving obstacle.
     """
-    model, room = check.model, smallest(room)
-    leaving, closing = check.required[0] < 0, now.rate < 0
+    model, level = check.model, check.required[0]
+    leaving, closing, room = (level < 0) & (room[0] + level < 0), now.rate < 0, smallest(room)
     target, escapes = wanted, every(~(leaving & closing))
     if model.steer:
         # A timid push would be lost in a dead band, and spend the leeway for nothing.
-        deeper = lowest._replace(h=lowest.h + jnp.where(closing, 0, check.required[0]))
+        deeper = lowest._replace(h=lowest.h + jnp.where(leaving & ~closing, level, 0))
         steered, escapes = steer(model, deeper, motion, check.sent, stop, wanted, check.seconds)
         asked = ~every(wanted == 0) | ~every(~leaving & ~closing)
-        target = jnp.where(asked, steered, 0)
+        target = jnp.where(asked & steers, steered, wanted)
     target = ramp(model, check.sent, target, check.seconds)
+
+    by_joint = model.steer and model.overshoot is not None
 
     def rising(command: Array) -> Array:
         return total(now.gradient * command[:, None])
@@ -52,10 +82,26 @@ def propose(
     rounding = jnp.finfo(stop.dtype).eps ** 0.6 * largest(jnp.abs(now.gradient))
     least_rise = jnp.minimum(rising(stop), jnp.maximum(-now.rate, 0)) - rounding
 
-    def told(search: line_search.Bracket, passed: Array, room: Lows) -> tuple[line_search.Bracket, Array]:
-        no_deeper = every(~leaving | (rising(search.proposal) >= least_rise))
-        return line_search.narrowed(search, passed & no_deeper, smallest(room) - kept)
+    def told(search: Search, passed: Array, room: Lows) -> tuple[Search, Array]:
+        deeper = (room[0] + level < 0) & (rising(search.proposal) < least_rise)
+        spare = smallest(room) - kept
+        line, chosen = line_search.narrowed(search.line, passed & every(~deeper), spare)
+        if not by_joint:
+            return search._replace(line=line), chosen
+        # Within a servo's interval, a joint that leads away from all that is too near costs no clearance.
+        harms = ((spare < 0) & (now.gradient * target[:, None] < 0)).any(axis=1)
+        harmless = jnp.where(search.line.tries == 0, ~harms, search.harmless)
+        best = stop + line.best * (target - stop)
+        further = jnp.where(harmless, target, best)
+        tried = search.line.done | (line.best == 1) | every(further == best)
+        following = Search(_unless(search.line.done, line, search.line), harmless, further, tried)
+        return following, jnp.where(search.line.done, passed & every(~deeper), chosen)
 
     # A row that only an earlier anchor can clear has an unknown room, for which the reserve stands in.
     spare = jnp.where(room < 0, departs * usual, room - kept)
-    return line_search.bracket(stop, target, check.sent, spare), told, escapes
+    line = line_search.bracket(stop, target, check.sent, spare)
+    return Search(line, target != 0, target, line.done | (not by_joint)), told, escapes
+
+
+def _unless(condition: Array, new: line_search.Bracket, old: line_search.Bracket) -> line_search.Bracket:
+    return jax.tree.map(partial(jnp.where, condition), old, new)

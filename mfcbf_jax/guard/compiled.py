@@ -37,6 +37,9 @@ _UNANNOUNCED = (
 _LONGEST_HOLD = 10.0  # seconds
 # UR's manuals promise a stop that begins within 24 ms and ends within 500 ms, from 120°/s or more.
 _UR_BRAKING, _UR_BRAKING_DELAY = np.radians(120) / 0.5, 0.024
+_PUSH = 0.01  # radians: about 5 mm at the end of an arm
+_LEAD = 0.05  # seconds of travel at full speed
+_SETTLED = 0.01  # of full speed, for the low-passed commands
 _STATUSES = {float(status): status for status in Status}
 
 
@@ -168,6 +171,21 @@ class Guard:
             if target is not None:
                 self._state.targets.sent[:] = target
 
+    def recover(self) -> bool:
+        """Go on after a fault, from the target that stands.
+
+        Until the guard has come to rest this changes nothing and returns False. Keep calling the guard, and
+        sending what it returns, until it returns True.
+        """
+        with self._lock:
+            state, speed = self._state, self.max_speed.max()
+            moving = state.sent.any() or state.motion.faded[:2].max() > _SETTLED * speed
+            if moving or (state.servo and state.servo.relief > 0):
+                return False
+            target = state.targets.sent.copy() if state.targets else None
+        self.reset(target if target is not None and np.isfinite(target).all() else None)
+        return True
+
     def init(self, target: Numbers | None = None) -> GuardState:
         """The state of a robot at rest."""
         return tick.init(self.model, self._barriers, target)
@@ -209,6 +227,9 @@ class FilterAsGuard:
     def reset(self) -> None:
         pass
 
+    def recover(self) -> bool:
+        return True
+
 
 def make_guard(
     certificate: Any,
@@ -220,6 +241,9 @@ def make_guard(
     steer: bool = True,
     braking: float | None = None,
     braking_delay: float | None = None,
+    contact: bool | Numbers = False,
+    lead: Numbers | None = None,
+    endless: Sequence[int] = (),
 ) -> Guard | FilterAsGuard:
     """Compile a guard, in double precision whatever JAX's setting. It starts from rest.
 
@@ -234,23 +258,30 @@ def make_guard(
             a certificate that was recorded on a UR, it is by default what UR's manuals promise, 4.2 rad/s².
             Otherwise, and at most, it is the guard's ramp.
         braking_delay: The seconds after `hold` at which that stop begins: likewise 0.024, or else none.
+        contact: Whether the task touches things on purpose. Being held back is then no fault, and each joint
+            may be pushed by 0.01, or by the number given here: one, or one for each joint.
+        lead: With `contact`, the most by which a target leads a blocked joint. By default it is the sag that
+            the log showed, and 0.05 s of travel at full speed.
+        endless: The joints, by their places in q, that turn without end. Their readings and targets may wrap.
     """
     listed, (columns, speeds) = as_tuple(barriers), covered(certificate, joints, max_speed)
     if wrong := sorted({barrier.joints or len(columns) for barrier in listed} - {len(columns)}):
         hint = "; obstacles in metres go inside arm_clearance" if 3 in wrong else ""
         raise InputError(f"the guard has {len(columns)} joints, but a barrier is for {wrong[0]}{hint}")
+    options: dict[str, Any] = {"braking": braking, "braking_delay": braking_delay, "lead": lead}
+    needs_guard = (
+        any(x is not None for x in (hold, *options.values())) or contact is not False or len(endless)
+    )
     if certificate.response is not None:
-        options: dict[str, Any] = {
-            "hold": hold,
-            "steer": steer,
-            "braking": braking,
-            "braking_delay": braking_delay,
-        }
-        model = guard_model(certificate, joints=joints, max_speed=max_speed, **options)
+        options |= {"contact": contact, "endless": endless}
+        model = guard_model(
+            certificate, joints=joints, max_speed=max_speed, hold=hold, steer=steer, **options
+        )
         return Guard(model, listed, [certificate.joints[column] for column in columns])
-    if not steer or (hold, braking, braking_delay) != (None, None, None):
+    if needs_guard or not steer:
         raise InputError(
-            "hold, braking and steer=False need a certificate with a response: learn again from its log"
+            "hold, braking, contact, endless and steer=False need a certificate with a response: "
+            "learn again from its log"
         )
     warnings.warn(NO_RESPONSE, stacklevel=2)
     design = certificate.alpha, certificate.margin, speeds, np.array(certificate.joint_alpha)[columns]
@@ -266,6 +297,9 @@ def guard_model(
     steer: bool = True,
     braking: float | None = None,
     braking_delay: float | None = None,
+    contact: bool | Numbers = False,
+    lead: Numbers | None = None,
+    endless: Sequence[int] = (),
 ) -> Model:
     """What `guard.init` and `guard.step` take, with nothing compiled. The arguments are `make_guard`'s."""
     (columns, speeds), period = covered(certificate, joints, max_speed), 1 / certificate.data.rate_hz
@@ -275,7 +309,36 @@ def guard_model(
     if not 0.999 * period <= held <= _LONGEST_HOLD:
         raise InputError(f"hold must be from one period, {period:g} s, to {_LONGEST_HOLD:g} s, not {hold}")
     stop = _own_stop(certificate, hold is not None, braking, braking_delay)
-    return make_model(certificate.response, period, columns, speeds, max(held, period), bool(steer), **stop)
+    push = _push(certificate, contact, len(columns))
+    model = make_model(
+        certificate.response, period, columns, speeds, max(held, period), bool(steer), push=push, **stop
+    )
+    if lead is not None and not (model.contact and model.positions):
+        raise InputError("lead needs contact=True, and a robot that takes positions")
+    if model.positions:
+        usual = model.sag_spread + _LEAD * model.bound.speed
+        model = replace(model, lead=usual if lead is None else fit(lead, speeds.shape, "lead"))
+        refuse(~((model.lead > 0) & np.isfinite(model.lead)), f"lead must be positive, not {lead}")
+    if np.ndim(endless) != 1 or any(
+        isinstance(x, bool | np.bool_) or x not in range(len(columns)) for x in endless
+    ):
+        raise InputError(f"endless must list joints from 0 to {len(columns) - 1}, not {endless}")
+    return replace(
+        model, endless=1.0 * np.isin(range(len(columns)), endless), angular=certificate.data.unit == "rad/s"
+    )
+
+
+def _push(certificate: Any, contact: Any, joints: int) -> np.ndarray | None:
+    """How far contact may move each joint, or None if the robot is to touch nothing."""
+    if isinstance(contact, bool | np.bool_) and not contact:
+        return None
+    if certificate.response.sag is not None and certificate.response.interval is None:
+        raise InputError(
+            "contact needs a servo's interval, which this certificate lacks: learn again from its log"
+        )
+    push = fit(_PUSH if isinstance(contact, bool | np.bool_) else contact, (joints,), "contact")
+    refuse(~((push >= 0) & np.isfinite(push)), f"contact must be true, false or a distance, not {contact}")
+    return push
 
 
 def _own_stop(certificate: Any, watchdog: bool, braking: Any, delay: Any) -> dict[str, float]:

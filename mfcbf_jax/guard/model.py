@@ -20,6 +20,7 @@ from mfcbf_jax.guard.response import (
     bound_of,
     error_bounds,
     filter_bank,
+    response_lag,
     speeds_of,
 )
 
@@ -30,6 +31,7 @@ _SPACING = 1.6  # the legs end at this power of evenly spaced times
 _SETTLED = 0.01  # of a step's travel: what may be left to come when the last parabola ends
 _LEAST_TIME_MARGIN = 0.015  # seconds
 _TIME_MARGIN_SHARE = 0.2  # of the error bound at full speed, in seconds of travel
+_BLOCKED = 100.0  # a slope that, even for a low-passed travel, leaves nothing of the predicted one
 _SLOW = 2  # dead bands: the speed of the slow move that `leeway` allows for
 
 Table = Any  # NumPy, or JAX within a step
@@ -69,9 +71,16 @@ class Model:
     # The robot's own stop, after `hold`: it takes so many times as long as the guard's ramp, and starts late.
     braking_ratio: Any = 1.0
     braking_delay: Any = 0.0
-    leeway: Any = (
-        0.0  # of each joint: how far a slow move may stray before it is sure to have gained anything
-    )
+    # How far a slow move may take each joint backwards, before it is sure to have gained anything.
+    leeway: Any = 0.0
+    # Of a servo: how far each joint may go beyond its interval, if that is known; and the interval's ticks.
+    overshoot: Any = None
+    transit: int = field(default=1, metadata={"static": True})
+    lead: Any = 0.0  # the most by which a target leads a blocked joint
+    lag: Any = 0.0  # seconds by which it leads a moving one
+    endless: Any = 0.0  # 1 for each joint that turns without end
+    angular: bool = field(default=False, metadata={"static": True})  # so that a target can wrap
+    contact: bool = field(default=False, metadata={"static": True})
 
 
 def make_model(
@@ -84,6 +93,7 @@ def make_model(
     *,
     braking: float = np.inf,
     braking_delay: float = 0.0,
+    push: np.ndarray | None = None,
 ) -> Model:
     """Tabulate the response to a command that is ramped to zero, for each time that the ramp may take.
 
@@ -96,8 +106,13 @@ def make_model(
         steer: Whether the guard may change a command's direction.
         braking: The deceleration of the robot's own stop, which takes over after `hold`.
         braking_delay: The seconds before that stop begins.
+        push: If the robot may touch things, how far that may move each joint.
     """
     n, bound = len(columns), bound_of(response.bound, columns)
+    interval = getattr(response, "interval", None)
+    overshoot = interval and np.array(interval.overshoot)[columns] + (0 if push is None else push)
+    if push is not None:  # A joint that is held back may fall short by all of its travel.
+        bound = bound._replace(floor=bound.floor + push, behind=np.maximum(bound.behind, _BLOCKED))
     gain, pending = (np.array(x)[..., columns, :][..., columns] for x in (response.gain, response.pending))
     acceleration = np.array(response.acceleration)[columns]
     transition, drive = filter_bank(response.time_constants, period)
@@ -165,6 +180,10 @@ def make_model(
         braking_ratio=ratio,
         braking_delay=braking_delay,
         leeway=_leeway(bound, np.minimum(_SLOW * bound.creep, max_speed), bound.fading + unbraked),
+        overshoot=overshoot,
+        transit=round(interval.transit / period) if interval else 1,
+        lag=response_lag(response, period) if response.sag else 0.0,
+        contact=push is not None,
     )
 
 

@@ -51,6 +51,12 @@ def steer(
         ahead = held + model.braking_ratio * largest(jnp.abs(command) / model.acceleration) / 2
         travels = (model.bound.fading * recent + ahead * speeds_of(model.bound, command))[..., None]
         below, above = error_bounds(model.bound, travels[0] - travels[1], travels, recent[..., None], 0)
+        if model.overshoot is not None:  # A servo goes neither back from its start, nor on past its target.
+            way, overshoot = travels[0] - travels[1], model.overshoot[:, None]
+            least = (jnp.inf, jnp.inf) if model.contact else (below, above)
+            below, above = (
+                jnp.minimum(x, overshoot + jnp.maximum(y, 0)) for x, y in zip(least, (way, -way), strict=True)
+            )
         return total(normals * jnp.where(normals > 0, below, -above))
 
     def nearest(target: Array, bounds: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Where the robot goes if it is sent one more command and then stopped."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -102,7 +103,12 @@ def _interpolated(table: Array, place: Array, command: Array | None = None) -> A
 
 
 def stopping_paths(
-    model: Model, motion: Motion, coasting: Share, command: Array, anchor: Predictions | None = None
+    model: Model,
+    motion: Motion,
+    coasting: Share,
+    command: Array,
+    anchor: Predictions | None = None,
+    target: Array | None = None,
 ) -> Paths:
     """Boxes round the path if `command` is ramped to zero from the next tick, and if it first stands.
 
@@ -110,6 +116,7 @@ def stopping_paths(
         coasting: From `coasting_of`.
         anchor: The prediction that the paths continue, whose start is relative to the present position. By
             default they begin at that position.
+        target: A servo's standing target, which like the anchor's span is relative to that position too.
     """
 
     def catching_up(share: Share) -> Share:
@@ -137,5 +144,31 @@ def stopping_paths(
         start, before, excused = anchor.start, anchor.faded, anchor.excused
     position, travels, velocity, missed = materialised((position, travels, velocity, missed))
     below, above = error_bounds(model.bound, position, travels, before, velocity)
-    boxes = start + position + (above - below) / 2, (above + below) / 2 + missed + excused
-    return Paths(*materialised(boxes), model.times)
+    low, high = start + position - below - missed - excused, start + position + above + missed + excused
+    if anchor is not None and target is not None and model.overshoot is not None:
+        low, high = _within_interval(model, anchor.span, target, command, low, high)
+    center, spread = materialised(((low + high) / 2, (high - low) / 2))
+    return Paths(center, spread, model.times)
+
+
+def _within_interval(
+    model: Model, span: Array, target: Array, command: Array, low: Array, high: Array
+) -> tuple[Array, Array]:
+    """A servo's boxes, cut to the interval of its anchor and of all the targets until it has stopped."""
+    braking = largest(jnp.abs(command) / model.acceleration)
+    last = (target + (model.standing + model.cushion + braking / 2) * command)[:, None]
+    least, most = (
+        jnp.minimum(span[0], last) - model.overshoot[:, None],
+        jnp.maximum(span[1], last) + model.overshoot[:, None],
+    )
+    if model.contact:  # A joint that is set free catches up faster than the response allows.
+        return least + 0 * low, most + 0 * high
+
+    def cut(edge: Array, limit: Array) -> Array:
+        """A leg that reaches the limit is put on it whole, or the hull would lose a corner."""
+        reaches = jnp.pad((edge > limit).reshape(len(edge), 2, -1), ((0, 0), (0, 0), (2, 2)))
+        near = reduce(jnp.logical_or, (reaches[..., k : k + VERTICES] for k in range(5)))
+        return jnp.where(near.reshape(edge.shape), limit, edge)
+
+    low, high = materialised((low, high))
+    return -cut(-low, -least), cut(high, most)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from mfcbf_jax.barriers.joint_space import Barrier, Barriers, as_tuple
 from mfcbf_jax.cbf._status import Status
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.guard import _faults, monitor
+from mfcbf_jax.guard import _faults, _servo, monitor
 from mfcbf_jax.guard._clock import Clock, Reading, read_clock, read_position
 from mfcbf_jax.guard._decision import Situation, decide
 from mfcbf_jax.guard._faults import Cause
@@ -19,7 +19,7 @@ from mfcbf_jax.guard.model import Model
 from mfcbf_jax.guard.monitor import Predictions
 from mfcbf_jax.guard.obstacle_motion import first_seen, watch
 from mfcbf_jax.guard.stopping import Motion, advance, at_rest, ramp
-from mfcbf_jax.guard.targets import Targets, advance_stepped, chase, no_targets, resumed, stepped
+from mfcbf_jax.guard.targets import Targets, advance_stepped, no_targets, resumed, stepped
 from mfcbf_jax.runtime.arrays import Numbers
 from mfcbf_jax.runtime.reductions import every, largest, nearly_argmax
 
@@ -46,6 +46,7 @@ class GuardState(NamedTuple):
     levels: Any = None  # each barrier's `Level`
     fault: Any = None  # the `Fault` in force
     steered: Any = None  # whether a barrier changed the last command
+    servo: Any = None  # of a robot that takes positions
 
 
 class GuardInfo(NamedTuple):
@@ -77,7 +78,7 @@ def init(model: Model, barriers: Barriers, target: Numbers | None = None) -> Gua
         sent=zero,
         change=zero,
         motion=motion,
-        predictions=monitor.no_predictions(len(zero)),
+        predictions=monitor.no_predictions(len(zero), model.positions),
         seen=first_seen(listed),
         late=no,
         off_track=no,
@@ -85,10 +86,13 @@ def init(model: Model, barriers: Barriers, target: Numbers | None = None) -> Gua
         repeated=nothing,
         overdue=nothing,
         reading=Reading(jnp.nan * zero, nothing, zero),
-        anchor=monitor.begun(jnp.nan * zero, motion.faded, zero),
+        anchor=monitor.begun(
+            jnp.nan * zero, motion.faded, zero, jnp.stack([zero] * 2) if model.positions else None
+        ),
         levels=tuple(unknown_level() for _ in listed),
         fault=_faults.no_fault(),
         steered=no,
+        servo=_servo.servo_at_rest(model) if model.positions else None,
     )
 
 
@@ -161,93 +165,135 @@ def _tick(
     jumped: Array,
 ) -> tuple[GuardState, Array, GuardInfo, Array]:
     """`step`, once the barriers' motion is known. It also returns where stopping would leave the robot."""
-    elapsed, sent, targets, slack = clock.elapsed, state.sent, state.targets, 0 * state.sent
-    late, overdue = (
-        elapsed > 1.001 * model.hold,
-        jnp.where(elapsed > _OVERDUE * model.period, state.overdue + 1, 0),
+    q, late = _servo.unwrapped(model, q, state.reading.q), clock.elapsed > 1.001 * model.hold
+    first, tripped = jnp.isnan(state.time), state.off_track
+    if state.targets is not None:
+        targets: Any = resumed(model, state.targets, q, clock.elapsed)
+        wanted = _servo.unwrapped(
+            model, wanted, jnp.where(jnp.isnan(targets.wanted), targets.sent, targets.wanted)
+        )
+        servo = _servo.observed(model, state.servo, targets, wanted, q - state.reading.q, clock.elapsed)
+        state = state._replace(targets=targets, servo=servo)
+    state, latest, miss = _observed(model, state, q, clock)
+
+    # A target that has stood for longer than `hold` starts afresh.
+    sent, targets, servo = jnp.where(late & model.positions, 0, state.sent), state.targets, state.servo
+    seconds = model.period if targets else jnp.minimum(clock.elapsed, model.hold)
+    asked = _asked(model, state, q, wanted, clock.elapsed)
+    stop, target = ramp(model, sent, 0 * sent, seconds), targets.sent if targets else None
+    known = Situation(
+        q, state.motion, sent, seconds, stop, latest, state.anchor, state.levels, moved, target, ~tripped
     )
+    decision = decide(model, known, barriers, asked)
 
-    # Predict what the last command did.
-    if targets is None:
-        motion, travels = advance(model, state.motion, sent, elapsed)
-        excused = jnp.abs(state.change) * jnp.maximum(elapsed - model.period, 0)
-        asked, seconds, unknown = wanted, jnp.minimum(elapsed, model.hold), slack
-    else:
-        motion, travels = advance_stepped(model, state.motion, sent, elapsed)
-        excused = jnp.abs(sent) * jnp.clip(elapsed - model.period, 0, model.period)
-        targets = resumed(model, targets, q, elapsed)
-        sent = jnp.where(late, 0, sent)  # the target has stood, so start afresh
-        asked, seconds = chase(model, targets, wanted, elapsed), model.period
-        slack, unknown = (model.sag_spread * (targets.unsure > x) for x in (0, model.horizon))
-
-    # Hold the reading against the predictions, and begin a new one from it.
-    reading, news = read_position(model, state.reading, q, clock, travels[0])
-    # The bound's timing term goes by the low-passed speed, which a quick joint outruns.
-    speed = jnp.abs(travels[0]) / jnp.maximum(elapsed, model.period)
-    skew = model.bound.timing * jnp.maximum(speed - motion.faded[0] - motion.faded[1], 0)
-    predictions, anchor = (
-        monitor.extended(x, travels, excused, elapsed) for x in (state.predictions, state.anchor)
-    )
-    miss = monitor.worst_miss(
-        model, predictions, jnp.where(news, q, jnp.nan), motion.faded, (slack + skew)[:, None]
-    )
-    predictions = monitor.renewed(model, predictions, monitor.begun(q, motion.faded, skew), news)
-    fresh = monitor.begun(q + reading.unseen / 2, motion.faded, skew + unknown + jnp.abs(reading.unseen) / 2)
-    latest = _either(news | jnp.isnan(anchor.start[0, 0]), fresh, anchor)
-
-    stop = ramp(model, sent, jnp.zeros_like(q), seconds)
-    within = asked / jnp.maximum(1, largest(jnp.abs(asked) / model.max_speed))
-    known = Situation(q, motion, sent, seconds, stop, latest, anchor, state.levels, moved)
-    decision = decide(model, known, barriers, jnp.clip(within, -model.max_speed, model.max_speed))
-
-    found = {
-        Cause.LATE: ((targets is None) & late & ~every(sent == 0), (elapsed,)),
-        Cause.SELDOM: ((targets is not None) & late & (overdue >= _SELDOM), (elapsed,)),
+    too_late = state.overdue >= _SELDOM if targets else ~every(sent == 0)
+    passing: dict[Cause, tuple] = {
+        Cause.SELDOM if targets else Cause.LATE: (late & too_late, (clock.elapsed,)),
         Cause.BAD_BARRIER: (jnp.isnan(decision.h_min), ()),
-        Cause.BAD_WANTED: (~every(jnp.isfinite(wanted) & jnp.isfinite(within)), ()),
+        Cause.BAD_WANTED: (~every(jnp.isfinite(wanted) & jnp.isfinite(asked)), ()),
         Cause.BAD_READING: (~every(jnp.isfinite(q)), ()),
         Cause.BAD_CLOCK: (~clock.valid, ()),
         Cause.STALE: (clock.valid & (clock.repeated > 1.001 * model.hold), (clock.repeated,)),
-        Cause.MOVING_START: _moving_start(model, velocity, jnp.isnan(state.time)),
-        Cause.OFF_TRACK: (
-            miss.share > 1,
-            (miss.seconds, miss.joint, miss.error, jnp.abs(miss.error) / miss.share, reading.age),
-        ),
     }
-    fault = _faults.following(state.fault, ~every(sent == 0), found)
+    if servo:
+        passing[Cause.WRAPPED] = servo.wrapped.any(), (0.0, servo.wrapped.argmax())
+    figures = miss.seconds, miss.joint, miss.error, jnp.abs(miss.error) / miss.share, state.reading.age
+    lasting = {
+        Cause.MOVING_START: _moving_start(model, velocity, first),
+        Cause.OFF_TRACK: (miss.share > 1, figures),
+    }
+    fault = _faults.following(state.fault, ~every(sent == 0), passing | lasting)
     braking = fault.cause != Cause.NONE
-    # Even a fault's last ticks brake by a whole period, so that no clock can keep the robot moving.
+    if targets:
+        servo = _servo.relieved(model, servo, targets, q, miss.beyond, ~tripped & (miss.share > 1))
+        servo = servo._replace(
+            relief=servo.relief * ~jnp.array([holds for holds, _ in passing.values()]).any()
+        )
+        braking &= ~(tripped & (servo.relief > 0))
+    # A fault brakes by a whole period at each call, so that no clock can keep the robot moving.
     command = jnp.where(
         braking, ramp(model, sent, 0 * sent, jnp.maximum(seconds, model.period)), decision.command
     )
 
-    targets = None if targets is None else stepped(model, targets, command, wanted)
-    u = command if targets is None else jnp.nan_to_num(targets.sent)
+    targets = stepped(model, targets, command, wanted) if targets else None
+    u = jnp.nan_to_num(targets.sent) if targets else command
     status = jnp.where(every(u == wanted), Status.PASSED, Status.FILTERED)
     status = jnp.where(~decision.escapes | (jumped & decision.threatened), Status.INFEASIBLE, status)
-    anchor, levels = _either(
-        jnp.isnan(decision.h_min), (anchor, state.levels), (decision.anchor, decision.levels)
+    kept = _either(
+        jnp.isnan(decision.h_min), (state.anchor, state.levels), (decision.anchor, decision.levels)
     )
-    following = GuardState(
-        time=clock.time,
+    state = state._replace(
         sent=command,
         change=command - sent,
-        motion=motion,
-        predictions=predictions,
-        seen=state.seen,
-        late=braking,
+        late=fault.cause != Cause.NONE,
         off_track=fault.cause >= Cause.MOVING_START,
         targets=targets,
-        repeated=clock.repeated,
-        overdue=overdue,
-        reading=reading,
-        anchor=anchor,
-        levels=levels,
+        anchor=kept[0],
+        levels=kept[1],
         fault=fault,
         steered=decision.steered,
+        servo=servo,
     )
-    info = GuardInfo(decision.h_min, _faults.status_of(fault, status), miss.share, jnp.array(False))
-    return following, u, info, decision.rest
+    return (
+        state,
+        u,
+        GuardInfo(decision.h_min, _faults.status_of(fault, status), miss.share, jnp.array(False)),
+        decision.rest,
+    )
+
+
+def _observed(
+    model: Model, state: GuardState, q: Array, clock: Clock
+) -> tuple[GuardState, Predictions, monitor.Miss]:
+    """Predict what the last command did, and hold the reading against that.
+
+    Returns:
+        The state at this tick, before its command; the newest reading's prediction; and the worst miss.
+    """
+    elapsed, targets, delay = clock.elapsed, state.targets, jnp.maximum(clock.elapsed - model.period, 0)
+    if targets is None:
+        motion, travels = advance(model, state.motion, state.sent, elapsed)
+        excused, target, span = jnp.abs(state.change) * delay, None, None
+        slack = unknown = jnp.zeros_like(q)
+    else:
+        motion, travels = advance_stepped(model, state.motion, state.sent, elapsed)
+        excused = jnp.abs(state.sent) * jnp.minimum(delay, model.period)
+        slack, unknown = (model.sag_spread * (targets.unsure > x) for x in (0, model.horizon))
+        target, span = targets.sent, _servo.span_of(state.servo, q)
+    reading, news = read_position(model, state.reading, q, clock, travels[0])
+    # The bound's timing term goes by the low-passed speed, which a quick joint outruns.
+    speed = jnp.abs(travels[0]) / jnp.maximum(elapsed, model.period)
+    skew = model.bound.timing * jnp.maximum(speed - motion.faded[0] - motion.faded[1], 0)
+
+    predictions, anchor = (
+        monitor.extended(x, travels, excused, elapsed, target) for x in (state.predictions, state.anchor)
+    )
+    miss = monitor.worst_miss(
+        model, predictions, jnp.where(news, q, jnp.nan), motion.faded, (slack + skew)[:, None]
+    )
+    predictions = monitor.renewed(model, predictions, monitor.begun(q, motion.faded, skew, span), news)
+    unseen = reading.unseen / 2
+    fresh = monitor.begun(q + unseen, motion.faded, skew + unknown + jnp.abs(unseen), span)
+    state = state._replace(
+        time=clock.time,
+        repeated=clock.repeated,
+        overdue=jnp.where(elapsed > _OVERDUE * model.period, state.overdue + 1, 0),
+        motion=motion,
+        reading=reading,
+        predictions=predictions,
+        anchor=anchor,
+    )
+    return state, _either(news | jnp.isnan(anchor.start[0, 0]), fresh, anchor), miss
+
+
+def _asked(model: Model, state: GuardState, q: Array, wanted: Array, elapsed: Array) -> Array:
+    """The velocity that would be sent with no barrier and no ramp: slowed along its direction."""
+    targets = state.targets
+    asked = _servo.asked_of(model, state.servo, targets, q, wanted, elapsed) if targets else wanted
+    asked /= jnp.maximum(1, largest(jnp.abs(asked) / model.max_speed))
+    if targets and model.contact:
+        asked = _servo.within_lead(model, state.servo, targets, q, asked)
+    return jnp.clip(asked, -model.max_speed, model.max_speed)
 
 
 def _moving_start(model: Model, velocity: Numbers | None, first: Array) -> tuple[Array, tuple]:

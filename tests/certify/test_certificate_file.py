@@ -8,7 +8,7 @@ import mfcbf_jax as mf
 STORED = Path(__file__).with_name("certificate_v1.json")
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_certificate_of_each_version_opens_whole(tmp_path, version):
     path = STORED.with_name(f"certificate_v{version}.json")
     certificate = mf.load_certificate(path)
@@ -35,7 +35,7 @@ def test_a_certificate_of_each_version_opens_whole(tmp_path, version):
         (lambda c: c["lyapunov"].update(P=[[1, 0], [0, -1]]), "positive definite"),
         (lambda c: c.update(joints=[0]), "joints"),
         (lambda c: c.pop("checksums"), "checksums"),
-        (lambda c: c.update(format_version=3), "format_version 3"),
+        (lambda c: c.update(format_version=4), "format_version 4"),
     ],
 )
 def test_an_edited_certificate_is_refused_by_field(tmp_path, edit, named):

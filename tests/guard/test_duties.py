@@ -168,10 +168,8 @@ def test_the_guard_keeps_its_duties(seed, options, made_up):
         ("monitor.worst_miss", lambda *_: monitor.Miss(*jnp.zeros(4)), "missed a jam"),
     ],
 )
+@pytest.mark.usefixtures("uncached")
 def test_that_fails_without_the_verifier_or_the_monitor(name, stand_in, named, made_up, monkeypatch):
     monkeypatch.setattr(f"mfcbf_jax.guard.{name}", stand_in)
-    # With no key, the code that was kept for the sound guard is neither used nor replaced.
-    compile_ = mf.guard._kernels.compile_for_latency
-    monkeypatch.setattr("mfcbf_jax.guard._kernels.compile_for_latency", lambda *given: compile_(*given[:4]))
     with pytest.raises(AssertionError, match=named):
         hold_to_its_duties(made_up(2, steer=False), scene())

@@ -8,6 +8,7 @@ from scipy.ndimage import maximum_filter1d
 
 from mfcbf_jax.certify.certificate import Bound, Response
 from mfcbf_jax.certify.confidence import validation
+from mfcbf_jax.certify.response._interval import learn_interval
 from mfcbf_jax.certify.response.error_bound import (
     PADDING,
     calibrate,
@@ -85,17 +86,24 @@ def learn_response(
     bound = bound._replace(timing=bound.timing + doubt)
 
     tried = limited(traces_of(log, split, True, _TRIED, _MEMORY * lag, measured), limits)
-    broken, counted, worst = 0, 0, None
+    broken, counted, worst = np.zeros(0, int), np.zeros(0, int), None
     if tried.usable.any():
         expected = predicted_position(tried, part)
         unseen = windows_of(tried, expected, bound, horizon)
         if len(unseen.first):
             used, owner = share_used(bound, unseen), tried.trajectory[unseen.first]
-            broken = len(np.unique(owner[used > 1]))
-            worst, counted = float(np.abs(unseen.error).max()), len(np.unique(owner))
+            broken = np.unique(owner[used > 1])
+            worst, counted = float(np.abs(unseen.error).max()), np.unique(owner)
             training, predicted = tried, expected
             if split.kind != "trials":  # Parts of one run bound nothing, so safety comes first.
                 bound = _widened(bound, max(1, PADDING * used.max()))
+    of_servo: dict[str, Any] = {}
+    if servo:
+        interval, outside = learn_interval(log, split, lag, horizon, bound.floor)
+        of_servo, broken = (
+            {"interval": interval, **_sag(log, split, lag, bound.floor)},
+            np.union1d(broken, outside),
+        )
     response = Response(
         **{name: array.tolist() for name, array in part._asdict().items()},
         acceleration=acceleration.tolist(),
@@ -104,8 +112,8 @@ def learn_response(
         bound=Bound(**{name: np.asarray(value).tolist() for name, value in bound._asdict().items()}),
         from_positions=measured,
         held_out_error=worst,
-        validation=validation(broken, counted, delta),
-        **(_sag(log, split, lag, bound.floor) if servo else {}),
+        validation=validation(len(broken), len(np.union1d(counted, broken)), delta),
+        **of_servo,
     )
     return ResponseEvidence(response, training, predicted, limits)
 
