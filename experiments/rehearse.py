@@ -131,7 +131,7 @@ def _plan(cfg: DictConfig, certificate: Certificate, period: float, **defaults: 
 
 def _on_plant(cfg: DictConfig, certificate: Certificate, guarded: bool) -> Done:
     joints = len(certificate.joints)
-    plant = shifted(simulated_plant(cfg.robot, joints), home_of(cfg.robot, joints))
+    plant = shifted(simulated_plant(cfg.robot, joints, certificate), home_of(cfg.robot, joints))
     plan, run = _plan(cfg, certificate, plant.period), rehearsal.batch_runner(plant)
     with console.progress("Rehearsing") as advance:
 

@@ -57,7 +57,7 @@ def prepared(cfg: DictConfig, files: list[Path], known: dict[str, Any]) -> Job:
     scenario = shared(lambda: load_scenario(cfg, files)[0], cfg.scenario)
     certificate = shared(lambda: load_certificate(files[0]) if files else None)
     joints, options, factories = scenario_joints(scenario, certificate), _shield_options(cfg), {}
-    plant = shared(lambda: simulated_plant(cfg.robot, len(joints)), cfg.robot, joints)
+    plant = shared(lambda: simulated_plant(cfg.robot, len(joints), certificate), cfg.robot, joints)
     if names_code(cfg.robot):
         factories["robot"] = shared(
             lambda: factory_of(cfg.robot, "robot").given(joints=len(joints)), "factory", cfg.robot, joints
@@ -87,7 +87,7 @@ def prepared(cfg: DictConfig, files: list[Path], known: dict[str, Any]) -> Job:
         )
         if certificate and certificate.response is None and not {*_GAINS, "guard"} & set(options):
             warnings.insert(0, NO_RESPONSE)
-    if certificate and plant.command not in (None, certificate.data.command):
+    if certificate and plant.command != certificate.data.command:
         warnings.append(
             f"The certificate is for {certificate.data.command} commands, and this robot takes "
             f"{plant.command} commands. `mfcbf run` would refuse it."

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from omegaconf import DictConfig, OmegaConf
 
+from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.experiments.cli._factories import factory_of, names_code
 from mfcbf_jax.sim._closed_loop import checked_start
@@ -21,8 +22,12 @@ _MOST_GUESSED = 12  # joints
 _MAKERS: dict[str, Callable] = {"loop": make_loop, "servo": make_servo}
 
 
-def simulated_plant(robot: DictConfig, joints: int | None = None) -> Plant:
-    return as_plant(simulated_loop(robot, joints))
+def simulated_plant(
+    robot: DictConfig, joints: int | None = None, certificate: Certificate | None = None
+) -> Plant:
+    """A plant that does not say what commands it takes is sent those of the certificate."""
+    plant = as_plant(simulated_loop(robot, joints))
+    return replace(plant, command=plant.command or certificate.data.command) if certificate else plant
 
 
 def home_of(robot: DictConfig, joints: int) -> np.ndarray:

@@ -14,22 +14,21 @@ import numpy as np
 
 from mfcbf_jax.barriers.joint_space import Barriers, as_tuple, barrier_values
 from mfcbf_jax.cbf.command import Status
-from mfcbf_jax.cbf.compiled import make_filter
-from mfcbf_jax.cbf.tube_monitor import TubeMonitor
+from mfcbf_jax.cbf.tube_monitor import SLIGHT, TubeMonitor
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.errors import InputError, RobotFault
 from mfcbf_jax.guard._explanation import _AGAIN
-from mfcbf_jax.guard.compiled import NO_RESPONSE, FilterAsGuard, make_guard, speed_limit
+from mfcbf_jax.guard.compiled import NO_RESPONSE, speed_limit
 from mfcbf_jax.robot.coverage import certified_speed, check_coverage, hold_for, takes_guard
 from mfcbf_jax.robot.drive import Controller, Run, drive
 from mfcbf_jax.robot.interface import Joints, Robot, State, speed_limits, standing_command, takes_positions
 from mfcbf_jax.robot.interrupts import call_user_code, deferred_interrupts
 from mfcbf_jax.robot.log_stream import open_log
 from mfcbf_jax.runtime.arrays import Numbers
+from mfcbf_jax.sim._compiled_shield import compile_shield
+from mfcbf_jax.sim._shields import certified_shield
 
 _AT_REST = 0.05  # beyond the tube's floor
-# Friction holds a slow joint for a moment whenever it turns round, which recorded steps hardly show.
-_SLIGHT = 0.03  # of the certified speed
 _PAUSE = 0.07  # seconds: the longest that the filter's command may stand
 _PACE_WINDOW = 1.0  # seconds over which the ticks' lateness is averaged
 STOPS = {
@@ -70,48 +69,35 @@ class GuardedRun:
     ) -> None:
         self.joints = list(certificate.joints if joints is None else joints)
         self.warnings = check_coverage(certificate, robot, self.joints)
-        columns = [certificate.joints.index(joint) for joint in self.joints]
         certified = certified_speed(certificate, self.joints)
         self.max_speed = np.minimum(speed_limit(max_speed, certified), speed_limits(robot)[self.joints])
         self._robot, self._certificate, self._filtered = robot, certificate, filtered
-        self._origin = np.zeros(len(columns)) if origin is None else origin
+        self._origin = np.zeros(len(self.joints)) if origin is None else origin
         self._positions = takes_positions(robot)
         self._barriers_at = barriers if callable(barriers) else None
         try:
             at_first = barriers(0.0) if callable(barriers) else barriers
             self.guarded = guard and filtered and takes_guard(certificate)
             self.hold = (hold_for(robot) if hold is None else hold) if self.guarded else None
-            if self.guarded:
-                options: dict[str, Any] = {"joints": self.joints, "max_speed": self.max_speed, "steer": steer}
-                for name, given in (("braking", braking), ("braking_delay", braking_delay)):
-                    options[name] = getattr(robot, name, None) if given is None else given
-                self._safe = make_guard(certificate, at_first, hold=self.hold, **options)
-            elif not steer or (hold, braking, braking_delay) != (None, None, None):
-                raise InputError(
-                    "braking, hold and steer need the guard, and so a certificate with a response"
-                )
-            else:
-                design = (
-                    certificate.alpha,
-                    certificate.margin,
-                    self.max_speed,
-                    np.array(certificate.joint_alpha)[columns],
-                )
-                self._safe = FilterAsGuard(
-                    make_filter(at_first, *design, period=robot.period), self.max_speed
-                )
-                self.warnings += [NO_RESPONSE] * (guard and filtered and certificate.response is None)
+            options: dict[str, Any] = {"hold": self.hold if self.guarded else hold, "steer": steer}
+            for name, given in (("braking", braking), ("braking_delay", braking_delay)):
+                options[name] = getattr(robot, name, None) if given is None and self.guarded else given
+            shield = certified_shield(
+                certificate, guard=self.guarded, joints=self.joints, max_speed=self.max_speed, **options
+            )
+            self._safe = compile_shield(shield, at_first, self.joints, robot.period)
+            self.warnings += [NO_RESPONSE] * (guard and filtered and certificate.response is None)
         except ValueError as error:
             raise InputError(f"No filter can be made for joints {self.joints}: {error}.") from error
         self._new_monitor = partial(
-            TubeMonitor, certificate.tubes, robot.period, slight=_SLIGHT * float(certified.max())
+            TubeMonitor, certificate.tubes, robot.period, slight=SLIGHT * float(certified.max())
         )
         self._monitor = self._new_monitor()
         self._explain: Callable[[], str] | None = None  # more on the fault that the guard found
         self._statuses = [0] * len(Status)
         self._min_h = math.inf
         self._slowed, self._error_share = 0, 0.0
-        self.wanted = self.command = np.zeros(len(columns))  # at the latest tick
+        self.wanted = self.command = np.zeros(len(self.joints))  # at the latest tick
         self._speeds = self.max_speed.tolist()
         # A delay that is a twentieth of the filter's time constant changes little.
         self._longest_tick = robot.period + max(0.01, 0.05 / certificate.alpha)

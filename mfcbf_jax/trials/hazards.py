@@ -49,7 +49,7 @@ class Hazard(NamedTuple):
     table: Values  # commands, each held for `hold` seconds
     hold: Values
     greed: Values  # how much of the command heads straight for the nearest boundary
-    pose: Values  # where a simulated loop starts
+    pose: Values  # where a plant starts
 
 
 def random_hazard(random: np.random.Generator, scale: HazardScale) -> Hazard:

@@ -106,6 +106,7 @@ def test_a_users_plant_is_recorded_certified_and_guarded():
     assert run.h[-1] == pytest.approx(certificate.margin, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_guard_of_a_servo_sends_the_targets_that_the_robots_guard_sends():
     plant, certificate = servo()
     goal = np.array([2.0, 0.3])

@@ -3,10 +3,16 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
+import mfcbf_jax as mf
 from mfcbf_jax.errors import NoCertificateError
+from mfcbf_jax.robot.commissioning.collecting import plan_steps, step_log
+from mfcbf_jax.robot.commissioning.region import robot_hazard_runner
 from mfcbf_jax.sim.loops import make_loop
 from mfcbf_jax.sim.step_log import record_steps
-from mfcbf_jax.trials.rehearsal import Batch, loop_runner, plan_rehearsal, rehearse, rehearsed_certificate
+from mfcbf_jax.trials._runner import plant_runner
+from mfcbf_jax.trials.guard_rehearsal import guard_of, guard_scale
+from mfcbf_jax.trials.hazards import wall_hazard
+from mfcbf_jax.trials.rehearsal import Batch, batch_runner, plan_rehearsal, rehearse, rehearsed_certificate
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +46,7 @@ def test_the_bound_is_honest_against_a_closed_form(learned):
 @pytest.mark.slow
 def test_the_bound_is_honest_in_closed_loop(robust):
     loop = make_loop(2, period=0.008, lag=0.048, acceleration=5.8)
-    certificate, run = robust(record_steps(loop, jax.random.key(0), trials=20)), loop_runner(loop)
+    certificate, run = robust(record_steps(loop, jax.random.key(0), trials=20)), batch_runner(loop)
     plans = [
         plan_rehearsal(certificate, 0.008, risk=0.3, confidence=0.9, crossings=30, alpha=8, seed=s)
         for s in range(200)
@@ -90,3 +96,19 @@ def test_a_simulated_rehearsal_makes_the_certificate_simulated(learned):
     assert certificate.data.simulated and not learned.data.simulated
     assert certificate.data.speed == (0.5, 0.5)
     assert "simulated robot twin" in certificate.rehearsal.statement
+
+
+@pytest.mark.slow
+def test_a_servo_is_rehearsed_through_targets_on_a_robot_as_on_its_plant():
+    robot, plant = mf.ServoRobot(np.zeros(2), sag=0.02), mf.servo_plant(2, sag=0.02)
+    log = step_log(robot, plan_steps(robot, range(2), 1.0), 40, seed=0)
+    first = np.flatnonzero(np.diff(log.trial)) + 1
+    assert (log.target[first] == log.target[first - 1]).all()  # so that no step is missing from the log
+    certificate = mf.learn_certificate(log, mf.Settings(learner=None))
+    model = guard_of(certificate, plan_rehearsal(certificate, robot.period), None)
+    scale, ahead = guard_scale(certificate, model), np.array([1.0, 0.0])
+    wall, robot = [wall_hazard(scale, ahead, 0.5, 0.9 * ahead)], mf.ServoRobot(np.zeros(2), sag=0.02)
+    on_robot = robot_hazard_runner(robot, [0, 1], np.zeros(2), scale, np.full(2, 9.0))(model, wall, 3.0)
+    on_plant = plant_runner(plant, scale.speed, 0)(model, wall, 3.0)
+    assert model.positions and 0 < on_plant.least[0] < 0.02 and not on_robot.stopped[0]
+    assert on_robot.last[0] == pytest.approx(on_plant.last[0], abs=2 * np.pi / 4096)
