@@ -180,7 +180,9 @@ def random_tree(random):
     """Each link's parent and joint: a chain of two, and three more links anywhere off it."""
     for k in range(5):
         kind = random.choice(["revolute", "prismatic", "fixed"][: 2 + (k > 1)])
-        limits = np.sort(random.uniform(-1, 1, 2)) * (0.1 if kind == "prismatic" else 1.2)
+        limits = (np.sort(random.uniform(-1, 1, 2)) + np.array([0, 0.05])) * (
+            0.1 if kind == "prismatic" else 1.2
+        )
         axis = random.normal(size=3)
         yield k, k - 1 if k < 2 else random.integers(k), kind, limits.round(3), axis / np.linalg.norm(axis)
 
