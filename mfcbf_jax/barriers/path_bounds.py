@@ -42,6 +42,9 @@ class PathBound(NamedTuple):
     along: Callable[
         [Paths], tuple[Float[Array, "rows vertices"], Float[Array, "joints rows vertices"] | None]
     ]
+    # Rows that together stand for one h, their least, such as an arm's against itself. Out of a deep overlap,
+    # some of them must sink for that to rise.
+    entangled: Bool[np.ndarray, " rows"] | None = None
 
 
 def planar_bound(planes: Rows, horizon: Array, ahead: Float[Array, " joints"] | None = None) -> PathBound:

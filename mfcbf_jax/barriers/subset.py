@@ -40,7 +40,7 @@ class JointSubset(Barrier):
             )
             return low, None if slope is None else (self.moved[..., None, None] * slope[:, None]).sum(0)
 
-        return PathBound(bound.least_h, self._seen(bound.now), along)
+        return bound._replace(now=self._seen(bound.now), along=along)
 
     def named_values(self, q: np.ndarray) -> tuple[np.ndarray, list[str]]:
         return self.barrier.named_values(self.pose + self.moved @ q)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from mfcbf_jax.barriers.path_bounds import PathBound
 from mfcbf_jax.barriers.rows import Rows
 from mfcbf_jax.guard import line_search
 from mfcbf_jax.guard._verifier import Check, Lows
@@ -56,10 +57,15 @@ def propose(
     """
     model, level = check.model, check.required[0]
     leaving, closing, room = (level < 0) & (room[0] + level < 0), now.rate < 0, smallest(room)
+    slack = jnp.where(level < 0, jnp.concatenate([_above_least(bound) for bound in check.bounds]), 0)
     target, escapes = wanted, every(~(leaving & closing))
     if model.steer:
         # A timid push would be lost in a dead band, and spend the leeway for nothing.
-        deeper = lowest._replace(h=lowest.h + jnp.where(leaving & ~closing, level, 0))
+        deeper = lowest._replace(
+            h=jnp.where(
+                slack > 0, jnp.maximum(slack, lowest.h), lowest.h + jnp.where(leaving & ~closing, level, 0)
+            )
+        )
         steered, escapes = steer(model, deeper, motion, check.sent, stop, wanted, check.seconds)
         asked = ~every(wanted == 0) | ~every(~leaving & ~closing)
         target = jnp.where(asked & steers, steered, wanted)
@@ -80,7 +86,11 @@ def propose(
     )
     # The leeway is there for the robot's errors, so no command may spend it on purpose.
     rounding = jnp.finfo(stop.dtype).eps ** 0.6 * largest(jnp.abs(now.gradient))
-    least_rise = jnp.minimum(rising(stop), jnp.maximum(-now.rate, 0)) - rounding
+    least_rise = (
+        jnp.minimum(rising(stop), jnp.maximum(-now.rate, 0))
+        - slack / (model.standing + 2 * model.cushion)
+        - rounding
+    )
 
     def told(search: Search, passed: Array, room: Lows) -> tuple[Search, Array]:
         deeper = (room[0] + level < 0) & (rising(search.proposal) < least_rise)
@@ -101,6 +111,13 @@ def propose(
     spare = jnp.where(room < 0, departs * usual, room - kept)
     line = line_search.bracket(stop, target, check.sent, spare)
     return Search(line, target != 0, target, line.done | (not by_joint)), told, escapes
+
+
+def _above_least(bound: PathBound) -> Float[Array, " rows"]:
+    """How far each row may sink before the h that it is part of does."""
+    if bound.entangled is None or not bound.entangled.any():
+        return jnp.zeros_like(bound.now.h)
+    return jnp.where(bound.entangled, bound.now.h - jnp.where(bound.entangled, bound.now.h, jnp.inf).min(), 0)
 
 
 def _unless(condition: Array, new: line_search.Bracket, old: line_search.Bracket) -> line_search.Bracket:

@@ -52,6 +52,7 @@ def arm_bound(
     if present := [shape for shape in obstacles if len(shape.velocity)]:
         planes, distance, beyond, opened = _obstacle_planes(posed, present, np.array(checked), ends, horizon)
         parts, distances, blocks = [planes], [distance], opened
+    others = sum(len(part.offset) for part in parts), len(blocks)  # the planes and blocks of the obstacles
     if pairs:
         planes, distance, opened = _own_planes(posed, pairs, ends)
         parts, distances, blocks = [*parts, planes], [*distances, distance], blocks + opened
@@ -88,9 +89,10 @@ def arm_bound(
 
     now = [Rows(dot(ends[:, end], normal) - offset, gradient, rate), unsteered(beyond, n)]
     distances += [block.distances for block in blocks]
-    return PathBound(
-        least(jnp.concatenate(distances)), joined(now + [block.now for block in blocks], n), along
-    )
+    own = [np.arange(len(end)) >= others[0], np.zeros(len(beyond), bool)]
+    own += [np.full(len(block.now.h), k >= others[1]) for k, block in enumerate(blocks)]
+    rows = joined(now + [block.now for block in blocks], n)
+    return PathBound(least(jnp.concatenate(distances)), rows, along, np.concatenate(own))
 
 
 def _obstacle_planes(

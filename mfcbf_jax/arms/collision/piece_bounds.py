@@ -94,20 +94,23 @@ def against_itself(posed: Posed, pairs: Pairs, chosen: Int[Array, " count"], ope
     heights = dot(ends[:, None], normal[:, :, None]) - offset[:, None]
     slots, h = jnp.arange(len(gap))[:, None, None, None], smallest(heights)
     lowest = slots == smallest(jnp.where(heights <= h, slots, len(gap)))
-    steepest = total(jnp.where(lowest[:, None], normal.swapaxes(0, 1)[:, :, None], 0))
-    now = Rows(h.ravel(), posed.gradient(ends, steepest, sign[:, None, None]), 0 * h.ravel())
+    points = jnp.broadcast_to(ends[:, None], (3, *heights.shape))
+    slopes = posed.gradient(points, normal[:, :, None], sign[:, None, None, None])
+    steepest = total(jnp.where(lowest[:, None], slopes.reshape(-1, *heights.shape).swapaxes(0, 1), 0))
+    now = Rows(h.ravel(), steepest.reshape(len(sign), -1), 0 * h.ravel())
     carrier = take(posed.frames[:, :3].T, inner.link)
     local, level = [dot(carrier[axis], normal) for axis in range(3)], offset - dot(carrier[3], normal)
 
     def along(paths: Paths, poses: Array) -> Array:
-        whole, _, bowed = allowances(posed.arm, paths, reach.T, sign.T != 0)
+        _, turned, bowed = allowances(posed.arm, paths, reach.T, sign.T != 0)
         then = _poses_of(poses, inner.link)
         points = _ends_along(outer, poses) - then[3, :, None, None]
         seen = [dot(then[axis], points) for axis in range(3)]
         height = (
             sum(local[axis][:, None, ..., None] * seen[axis] for axis in range(3)) - level[:, None, ..., None]
         )
-        return (smallest(height) - (whole + bowed)).reshape(h.size, -1)
+        height -= (jnp.abs(slopes).T @ paths.spread).reshape(height.shape)
+        return (smallest(height) - (turned + bowed)).reshape(h.size, -1)
 
     return Block(gap.ravel(), now, along)
 
