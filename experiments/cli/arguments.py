@@ -121,7 +121,11 @@ def initialized() -> initialize_config_module:
 
 def composed(command: str, overrides: list[str]) -> DictConfig:
     with initialized(), explained_keys(command, overrides):
-        return without_code_from_scenario(partial(compose, command), overrides)
+        cfg = without_code_from_scenario(partial(compose, command), overrides)
+    for group, _, option in (word.partition("=") for word in overrides):
+        if group in GROUPS and OmegaConf.is_dict(node := cfg.get(group)) and "_target_" in node:
+            OmegaConf.update(node, "name", node.get("name") or option, force_add=True)
+    return cfg
 
 
 @contextmanager

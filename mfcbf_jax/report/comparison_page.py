@@ -111,8 +111,9 @@ def comparison_figure(scores: pl.DataFrame) -> Figure:
     )
     time.set_xticks([1, 2, 3, 5], ["1", "2", "3", "5"])
     time.minorticks_off()
+    robots = scores["robot"].n_unique()
     figure.suptitle(
-        f"Simulated: {scores['robot'].n_unique()} robots. Each dot is a robot, and each tick a median.",
+        f"Simulated: {robots} robot{'s' * (robots != 1)}. Each dot is a robot, and each tick a median.",
         fontsize="medium",
     )
     return figure

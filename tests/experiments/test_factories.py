@@ -49,7 +49,7 @@ def unstable():
 CONFIGS = {
     "robot": "_target_: lab_parts.plant\nlag: 0.05\n",
     "controller": "_target_: lab_parts.steady\nspeed: 0.5\n",
-    "shield": "_target_: lab_parts.stopping\nname: mine\ngap: 0.1\n",
+    "shield": "_target_: lab_parts.stopping\ngap: 0.1\n",
     "scenario": "{start: [0, 0], goal: [2, 0], duration: 4,"
     " obstacles: {wall: {shape: half_space, normal: [-2, 0], offset: -2}}}",
 }
