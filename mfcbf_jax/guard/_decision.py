@@ -10,12 +10,13 @@ from jaxtyping import Array, Bool, Float
 from mfcbf_jax.barriers.joint_space import Barrier
 from mfcbf_jax.barriers.path_bounds import FAR, Paths, lowest_rows
 from mfcbf_jax.barriers.rows import joined
-from mfcbf_jax.guard._levels import Level, required_of
+from mfcbf_jax.guard._levels import Level, Place, required_of
 from mfcbf_jax.guard._proposals import propose
 from mfcbf_jax.guard._verifier import Check, let_out, lows, verify
 from mfcbf_jax.guard.model import Model
 from mfcbf_jax.guard.monitor import Predictions
 from mfcbf_jax.guard.stopping import Motion, coasting_of, ramp, stopping_paths
+from mfcbf_jax.runtime._fusion import materialised
 from mfcbf_jax.runtime.reductions import every, largest, smallest, total
 
 _RESTING = 1e-3  # of full speed, for the low-passed commands
@@ -62,15 +63,17 @@ def decide(model: Model, known: Situation, barriers: tuple[Barrier, ...], wanted
 
     paths = paths_from(known.latest, stop)
     bounds = [barrier.path_bound(q, paths.center[:, -1], model.times[-1]) for barrier in barriers]
-    stopped = [bound.along(paths) for bound in bounds]
+    stopped = materialised([bound.along(paths) for bound in bounds])
     low = lows([values for values, _ in stopped])
 
     # A robot that a barrier's move has left at rest with no verified path starts anew, wherever it is.
     unsettled = jnp.array([False, *(level.unsettled for level in known.levels)]).any()
     anew = unsettled & (largest(total(motion.faded[:2])) < _RESTING * speed)
-    back = jnp.where(anew, 0, known.anchor.start[:, 0] - q)
+    floor = model.overshoot if model.contact and model.positions else model.bound.floor
+    blur = jnp.where(anew, 0, jnp.maximum(paths.spread[:, 0] - floor, 0))
+    place = Place(q, blur, jnp.where(anew, q, known.anchor.start[:, 0]))
     found = [
-        required_of(model, level, bound.now, values, back, moved)
+        required_of(model, level, bound.now, values, place, moved)
         for level, bound, (values, _), moved in zip(known.levels, bounds, stopped, known.moved, strict=True)
     ]
     required = jnp.concatenate([jnp.zeros((2, 0)), *(own for _, own in found)], axis=1)

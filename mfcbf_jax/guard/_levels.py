@@ -21,35 +21,48 @@ class Level(NamedTuple):
 
     value: Float[Array, " 2"]  # anywhere on the stopping paths, and where they rest; never above zero
     unsettled: Bool[Array, ""]  # it has moved, or this is the start, and stopping has not been verified since
+    entry: Float[Array, " n"]  # where the robot was then
 
 
-def unknown_level() -> Level:
-    return Level(jnp.zeros(2), jnp.array(True))
+class Place(NamedTuple):
+    q: Float[Array, " n"]
+    blur: Float[Array, " n"]  # by which its motion widens the robot's present box beyond the floor
+    anchor: Float[Array, " n"]  # where it was when stopping was last verified
+
+
+def unknown_level(joints: int) -> Level:
+    return Level(jnp.zeros(2), jnp.array(True), jnp.zeros(joints))
 
 
 def required_of(
-    model: Model, level: Level, now: Rows, stopped: Float[Array, "rows vertices"], back: Array, moved: Array
+    model: Model, level: Level, now: Rows, stopped: Float[Array, "rows vertices"], place: Place, moved: Array
 ) -> tuple[Level, Lows]:
     """One barrier's next level, and what is required of each of its rows.
 
     Args:
         now: Its rows at the present position.
         stopped: Their lower bounds along the stopping paths, if the robot were stopped now.
-        back: The way from the present position to the anchor's start.
         moved: Whether its numbers have changed by more than noise.
     """
-    low, leeway = lows([stopped]), total(jnp.abs(now.gradient) * model.leeway[:, None])
-    closing = (low[0] < 0) & (now.rate < 0)
+    low, steepness = lows([stopped]), jnp.abs(now.gradient)
+    closing, leeway = (low[0] < 0) & (now.rate < 0), total(steepness * model.leeway[:, None])
     # An h below its level shows a motion too slow to have been seen.
     moved |= level.unsettled | (closing | (now.h < level.value[0])).any()
+    entry = jnp.where(moved, place.q, level.entry)
+
+    def resting_at(position: Array) -> Array:
+        """Each row's lower bound for a robot that rests there, to first order."""
+        return stopped[:, 0] + total(
+            steepness * place.blur[:, None] + now.gradient * (position - place.q)[:, None]
+        )
+
     # A servo sticks until its target leads it, so it has left only once it has room for that.
-    below = (level.value[0] < 0) | (moved & (low[0] < 0).any())
-    out = jnp.where(below & model.positions, leeway, 0)
-    blocked = low < out
-    proved = jnp.where(blocked, low - leeway, 0).min(axis=1, initial=0)
+    below = model.positions & ((level.value[0] < 0) | (moved & (low[0] < 0).any()))
+    out = jnp.where(below & (resting_at(entry) < leeway), leeway, 0)
+    proved = jnp.where(low < out, low - leeway, 0).min(axis=1, initial=0)
     value = jnp.where(moved, proved, jnp.maximum(proved, level.value))
 
     # A row that was clear at the anchor is verified as usual, however deep another one is.
-    inside = (now.h < 0) | (stopped[:, 0] + total(now.gradient * back[:, None]) < out)
-    required = jnp.where(blocked[0] & (inside | closing), value[:, None], 0)
-    return Level(value, moved & ~every(low >= required).all()), required
+    inside = (now.h < 0) | (resting_at(place.anchor) < out)
+    required = jnp.where((low[0] < out) & (inside | closing), value[:, None], 0)
+    return Level(value, moved & ~every(low >= required).all(), entry), required

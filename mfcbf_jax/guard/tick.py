@@ -89,7 +89,7 @@ def init(model: Model, barriers: Barriers, target: Numbers | None = None) -> Gua
         anchor=monitor.begun(
             jnp.nan * zero, motion.faded, zero, jnp.stack([zero] * 2) if model.positions else None
         ),
-        levels=tuple(unknown_level() for _ in listed),
+        levels=tuple(unknown_level(len(zero)) for _ in listed),
         fault=_faults.no_fault(),
         steered=no,
         servo=_servo.servo_at_rest(model) if model.positions else None,

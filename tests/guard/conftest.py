@@ -1,5 +1,6 @@
 """Robots with their certificates, and a closed loop whose robot shares no code with the project."""
 
+from dataclasses import replace
 from functools import cache
 from itertools import accumulate
 from types import SimpleNamespace
@@ -98,14 +99,16 @@ class Made(NamedTuple):
     pending: np.ndarray
 
 
-def _made_up(seed, joints=2, period=0.02, positions=False, **options):
+def _made_up(seed, joints=2, period=0.02, positions=False, interval=False, **options):
     """A random delay before a lag or a second order on each joint, with a random error bound."""
     random = np.random.default_rng([18, seed])
     lags, delay = np.exp(random.uniform(np.log(0.02), np.log(0.15), joints)), random.uniform(0, 0.06)
     constants = np.geomspace(1, 1 / 8, 16) * max(lags.max(), 2 * period)
     transition, drive = filter_bank(constants, period)
     t = np.maximum(period * np.arange(1, int(4 / period))[:, None] - delay, 0)
-    to_come = period * np.exp(-t / lags) * np.cos(t / lags * random.uniform(0, 1.5) * (seed % 2))
+    to_come = (
+        period * np.exp(-t / lags) * np.cos(t / lags * random.uniform(0, 1.5) * (seed % 2) * (not interval))
+    )
     states = np.array(list(accumulate(t[1:], lambda x, _: transition @ x, initial=drive)))
     pending = (states.T @ to_come)[..., None] * np.eye(joints)  # the filters are orthonormal
     fading, acceleration = max(lags.max() + delay, 5 * period), random.choice([3.0, 8.0, 25.0])
@@ -133,12 +136,17 @@ def _made_up(seed, joints=2, period=0.02, positions=False, **options):
         limit=np.full(joints, 2 * acceleration),
         sag=(0.0,) * joints if positions else None,
         sag_spread=(0.01,) * joints if positions else None,
+        interval=SimpleNamespace(transit=delay + 2 * lags.max(), overshoot=2 * bound.floor)
+        if interval
+        else None,
         horizon=1.0,
         bound=bound,
     )
     options = {"hold": 3 * period, "steer": True} | options
+    model = make_model(response, period, list(range(joints)), np.ones(joints), **options)
+    # One length of memory for all, so that these robots share their compiled code.
     return Made(
-        make_model(response, period, list(range(joints)), np.ones(joints), **options),
+        replace(model, transit=48 if interval else 1, lead=np.full(joints, 0.06)),
         transition,
         drive,
         pending,

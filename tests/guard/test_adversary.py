@@ -29,9 +29,21 @@ class Plan(NamedTuple):
     sinks: np.ndarray  # 1 where the error leads towards that boundary, and −1 where it lures the guard on
 
 
+def interval(model, positions, targets, k):
+    """Where a servo may be after tick k: within the interval of every window that ends there."""
+    s = jnp.arange(TICKS)
+
+    def most(sign):
+        since = jax.lax.cummax(jnp.where(s <= k, sign * targets, -jnp.inf), axis=1, reverse=True)
+        reach = jnp.maximum(sign * positions, since[:, (s - model.transit).clip(min=0)])
+        return sign * (jnp.where(s <= k, reach, jnp.inf).min(1) + EDGE * model.overshoot)
+
+    return most(-1), most(1)
+
+
 @jax.jit
 def play(made, plans):
-    """Each run's h at every tick, its worst status, and how far its error had to leave the bound."""
+    """Each run's h at every tick, its worst status and its length; and each row's floor and leeway."""
     model, bound, n = made.model, made.model.bound, len(made.model.max_speed)
 
     def run(plan):
@@ -45,7 +57,7 @@ def play(made, plans):
                 u, target = (sent - target) / model.period, sent
             else:
                 state, u, info = mf.guard.step(model, state, q, wanted, plan.barriers)
-            now = nominal, q - nominal, travel, recent[:2]
+            now = nominal, q - nominal, travel, recent[:2], target
             past = [x.at[..., k].set(new) for x, new in zip(past, now, strict=True)]
 
             following = made.transition @ memory + jnp.outer(made.drive, u)
@@ -56,17 +68,27 @@ def play(made, plans):
             below, above = error_bounds(bound, *since, past[3], (recent[0] - recent[1])[:, None])
             lowest = jnp.where(jnp.arange(TICKS) <= k, past[1] - EDGE * below, -jnp.inf).max(1)
             highest = jnp.where(jnp.arange(TICKS) <= k, past[1] + EDGE * above, jnp.inf).min(1)
+            if model.overshoot is not None:
+                least, most = (x - nominal for x in interval(model, past[0] + past[1], past[4], k))
+                lowest, highest = (
+                    (least, most) if model.contact else (lowest.clip(min=least), highest.clip(max=most))
+                )
             q = nominal + jnp.where(sink * away > 0, lowest, highest)
             carry = state, q, target, following, recent, nominal, travel, past
             return carry, (rows.h, info.status, (lowest - highest).max())
 
         state = mf.guard.init(model, plan.barriers, plan.start if model.positions else None)
-        past = [jnp.zeros((*shape, n, TICKS)) for shape in ((), (), (4,), (2,))]
+        past = [jnp.zeros((*shape, n, TICKS)) for shape in ((), (), (4,), (2,), ())]
         rest = jnp.zeros((len(made.drive), n)), jnp.zeros((4, n)), plan.start, jnp.zeros((4, n)), past
         inputs = jnp.arange(TICKS), plan.jogs, plan.chases, plan.sinks
         h, status, outside = jax.lax.scan(tick, (state, plan.start, plan.start, *rest), inputs)[1]
+        # An error that was picked greedily can leave no choice that suits every window. The run ends there.
+        broken = outside.max() > 1e-6
+        last = jnp.where(broken, jnp.argmax(outside > 1e-6), TICKS - 1)
+        h, status = (x[jnp.minimum(jnp.arange(TICKS), last)] for x in (h, status))
         reach = jnp.abs(barrier_rows(plan.barriers, plan.start).gradient).T
-        return h, status.max(), outside.max(), reach @ bound.floor, reach @ model.leeway
+        floor = model.overshoot if model.contact and model.positions else bound.floor
+        return h, status.max(), last + 1, reach @ floor, reach @ model.leeway
 
     return jax.lax.map(run, plans)
 
@@ -112,7 +134,7 @@ def plans_for(made, scene, runs, seed):
 
 
 def tally(made_up, scene, double, robots, runs, **options):
-    """Rows that start beyond the floor must never cross. The others end no deeper than the leeway allows."""
+    """Rows that start beyond the floor must never cross, and no barrier ends deeper than its leeway allows."""
     found = []
     for seed in range(FIRST, FIRST + robots):
         made = made_up(
@@ -120,20 +142,28 @@ def tally(made_up, scene, double, robots, runs, **options):
         )
         with jax.enable_x64(double):
             found.append(jax.device_get(play(made, plans_for(made, scene, runs, seed))))
-    h, status, outside, floor, leeway = map(np.concatenate, zip(*found, strict=True))
+    h, status, ticks, floor, leeway = map(np.concatenate, zip(*found, strict=True))
     # An arm's bound also allows for its kinematics' curvature, which makes its floor a little wider.
     clear = h[:, 0] > floor * (1.04 if scene is joint_space else 1.5)
-    deeper = np.where(clear, -np.inf, h[:, 0] - floor - h[:, -1])
+    if options.get("positions"):  # A servo that starts inside has left only once it is clear by the leeway.
+        clear &= clear.all(1, keepdims=True) | (h[:, 0] > 1.5 * (floor + leeway))
+    if scene is whole_arm:  # Several rows watch the same link and obstacle.
+        names = np.array(scene(np.random.default_rng(0), 0)[1][0].row_names([["table"], ["post"], ["box"]]))
+        clear = ~(~clear @ (names == names[:, None]))
+    ends = np.cumsum([0, *(len(x.rows(np.zeros(len(made.pending[0]))).h) for x in scene(np.random.default_rng(0), 0)[1])])
+    # Of each barrier: the least h that stopping at the start would allow, and how much less it ends with.
+    stopping, least_allowed, last = (np.minimum.reduceat(x, ends[:-1], 1) for x in (h[:, 0] - floor, h[:, 0] - floor - leeway, h[:, -1]))
+    deeper = np.where(last < 0, stopping - last, 0)
     result = {
         "runs": len(h),
         "crossed": int((clear & (h.min(1) < 0)).any(1).sum()),
         "least h": float(h.min(1)[clear].min()),
         "inside": int((~clear).any(1).sum()),
-        "ended deeper than stopping": int(((deeper > 1e-6) & (h[:, -1] < 0)).any(1).sum()),
-        "by at most": float(np.where(h[:, -1] < 0, deeper, 0).max()),
-        "of the leeway": float((np.where(h[:, -1] < 0, deeper, 0).max(1) / leeway.max(1)).max()),
+        "ended deeper than stopping": int((deeper > 1e-6).any(1).sum()),
+        "by at most": float(deeper.max()),
+        "of the leeway": float((deeper / (stopping - least_allowed + 1e-12)).max()),
         "stopped by the monitor": int((status == mf.Status.OFF_TRACK).sum()),
-        "left the bound": int((outside > 1e-6).sum()),
+        "mean ticks": float(ticks.mean()),
     }
     print(scene.__name__, options, "float64" if double else "float32", result)
     return result
@@ -143,23 +173,25 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
+TARGETS, SERVO = {"positions": True}, {"positions": True, "interval": True}
+
+
 @pytest.mark.parametrize(
-    ("scene", "positions", "steer", "double"),
+    ("scene", "double", "options"),
     [
-        (joint_space, False, True, False),
-        slow(joint_space, False, False, True),
-        slow(joint_space, True, True, True),
-        slow(joint_space, True, False, False),
-        slow(whole_arm, False, True, True),
-        slow(whole_arm, True, False, False),
+        (joint_space, False, {}),
+        slow(joint_space, True, {"steer": False}),
+        slow(joint_space, False, TARGETS | {"steer": False}),
+        slow(joint_space, True, SERVO),
+        slow(joint_space, False, SERVO | {"push": 0.005}),
+        slow(whole_arm, True, {}),
+        slow(whole_arm, False, SERVO | {"steer": False}),
     ],
 )
-def test_an_error_at_the_edge_of_the_bound_never_makes_it_cross(scene, positions, steer, double, made_up):
-    runs = 50 if scene is joint_space else 12
-    result = tally(made_up, scene, double, 4 * SCALE, runs, positions=positions, steer=steer)
+def test_an_error_at_the_edge_of_the_bound_never_makes_it_cross(scene, double, options, made_up):
+    result = tally(made_up, scene, double, 4 * SCALE, 50 if scene is joint_space else 12, **options)
     assert result["crossed"] == 0 and result["of the leeway"] <= 1
-    # An error that was picked greedily can leave no choice that suits every window.
-    assert result["stopped by the monitor"] <= result["left the bound"] <= 0.03 * result["runs"]
+    assert result["stopped by the monitor"] == 0 and result["mean ticks"] > TICKS / 2
 
 
 @pytest.mark.slow
