@@ -20,7 +20,7 @@ from mfcbf_jax.errors import InputError, RobotFault
 from mfcbf_jax.experiments.cli import console
 from mfcbf_jax.experiments.cli.connect import open_ur, positive
 from mfcbf_jax.experiments.cli.scenarios import optional_scenario
-from mfcbf_jax.robot.commissioning.workspace import surroundings_of
+from mfcbf_jax.robot.commissioning.workspace import workspace_of
 from mfcbf_jax.robot.coverage import check_coverage
 from mfcbf_jax.robot.identity import describe
 
@@ -44,7 +44,7 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
         if scaling < 0.995 and certificate is None:
             problems.append(f"The speed slider is at {scaling:.0%}. Set it to 100% to record.")
         try:
-            around = surroundings_of(robot, scene, range(robot.joints))
+            around = workspace_of(robot, scene, range(robot.joints))
             doubts += [f"The least clearance is {around.nearest}.", *around.notices]
             doubts += check_coverage(certificate, robot, certificate.joints) if certificate else []
         except InputError as error:

@@ -111,7 +111,7 @@ def _fitted(cfg: DictConfig, out: Path) -> DictConfig:
     console.say()
 
     cfg = cfg.copy()
-    cfg.scenario = {"max_speed": None, "joints": None, **scenario_settings(values)}
+    cfg.scenario = {"max_speed": "none", "joints": None, **scenario_settings(values)}
     if "lag" in values:
         ramp_and_lag = {name: values[name] for name in LOOP_PARAMETERS}
         cfg.robot = {**cfg.robot, **ramp_and_lag, "name": "fitted", "frequency": 0.0, "coupling": 0.0}

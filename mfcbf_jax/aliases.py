@@ -205,7 +205,7 @@ NAMES = {
         "trial_runner": ".filter_trial_runner(robot arena scale alpha margin shield)",
     },
     "robot.commissioning.supervision": {"Shield": ".Supervisor"},
-    "robot.commissioning.workspace": {"Surroundings": ".Workspace"},
+    "robot.commissioning.workspace": {"Surroundings": ".Workspace", "surroundings_of": ".workspace_of"},
     "robot.drive": {"Rows": "robot.drive.RowSink", "Trial": "robot.drive.Recording"},
     "robot.interface": {"Box": "robot.interface.JointBox", "ramp": "cbf.ramp.ramp_towards(current)"},
     "robot.ur.client": {"Arm": "robot.ur.client.RemoteArm"},

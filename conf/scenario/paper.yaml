@@ -4,7 +4,7 @@ start: [0.0, 0.0]
 goal: [0.481, 0.0]
 reference_speed: 0.1614 # the reference moves from start to goal at this speed; null jumps there
 gain: 4.138             # the desired command is gain·(reference − q)
-max_speed: null         # per joint
+max_speed: none         # per joint
 duration: 12.0
 joints: null            # the robot's numbers for these joints; null takes the certificate's
 obstacles:

@@ -12,7 +12,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.files import write_json, write_text
+from mfcbf_jax.files import cache_folder, write_json, write_text
 
 PACKAGES = ("mfcbf-jax", "jax", "jaxlib", "numpy", "scipy", "flax", "optax", "hydra-core", "polars")
 OPTIONAL_PACKAGES = ("jaxopt", "ur_rtde", "mujoco")
@@ -68,12 +68,7 @@ def _cache_compilations() -> None:
     """Keep compiled code between runs, unless the user has set JAX's cache up or it cannot be written."""
     import jax
 
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "mfcbf-jax")
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except (OSError, RuntimeError):
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ or (folder := cache_folder()) is None:
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

@@ -26,8 +26,6 @@ def _parsed(cfg: DictConfig, task: bool) -> Scenario:
     settings = OmegaConf.to_container(cfg.scenario, resolve=True) if OmegaConf.is_dict(cfg.scenario) else None
     if not isinstance(settings, dict):
         raise InputError("A scenario must hold `key: value` lines.")
-    if "file" not in settings and settings.get("max_speed") is None:  # the paper's says null on purpose
-        settings.pop("max_speed", None)
     folder = Path(settings.pop("file", "")).parent
     return parse_scenario({str(key): value for key, value in settings.items()}, folder, task=task)
 

@@ -1,6 +1,7 @@
 """A user's own YAML files, as options that Hydra can compose: a robot, a scenario, or a whole config."""
 
 import hashlib
+import io
 import json
 import os
 import re
@@ -23,8 +24,7 @@ FOLDERS = "MFCBF_CONFIG_DIRS"  # the variable that tells a job, in whatever proc
 
 def loaded(path: Path, what: str) -> DictConfig:
     try:
-        check_yaml(path)
-        node = OmegaConf.load(path)
+        node = OmegaConf.load(io.StringIO(check_yaml(path).decode()))
     except (OSError, UnicodeError, yaml.YAMLError) as error:
         raise InputError(f"Cannot read the {what} {path}: {error}") from error
     if not isinstance(node, DictConfig):

@@ -12,8 +12,8 @@ MAX_BYTES, MAX_DEPTH, MAX_VALUES = 2_000_000, 40, 60_000  # about 5,000 obstacle
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
-def check_yaml(path: Path) -> None:
-    """Aliases and ${references} count with all that they stand for."""
+def check_yaml(path: Path) -> bytes:
+    """The file's text, with plain spaces. Aliases and ${references} count with all that they stand for."""
 
     def refusal(what: str) -> InputError:
         return InputError(f"{path} {what}, which is the limit.")
@@ -21,6 +21,8 @@ def check_yaml(path: Path) -> None:
     with path.open("rb") as file:
         if len(text := file.read(MAX_BYTES + 1)) > MAX_BYTES:
             raise refusal(f"is larger than {MAX_BYTES // 10**6} MB")
+    for space in "\u00a0\u2007\u202f":  # non-breaking, as pasted from a page; YAML takes them for letters
+        text = text.replace(space.encode(), b" ")
     # For each open collection: its anchor, the count at its start, and the key that it is the value of.
     opened: list[tuple[str | None, int, str]] = []
     anchors: dict[str | None, tuple[int, int]] = {}
@@ -63,3 +65,4 @@ def check_yaml(path: Path) -> None:
         }
         if max(sizes.values()) > MAX_VALUES:
             raise refusal(f"holds more than {MAX_VALUES:,} values once its references are written out")
+    return text

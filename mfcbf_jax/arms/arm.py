@@ -121,9 +121,10 @@ class Arm:
         if q.shape != (self.joints,):
             raise InputError(f"the arm has {self.joints} joints, but q has shape {q.shape}")
         xp = namespace(q)
-        first, second = self.motion
+        # Copies, since JAX remembers a NumPy array in the precision in which it first met it.
+        rest, first, second = (x.astype(q.dtype) for x in (self.rest, *self.motion))
         travel, bend = xp.where(self.sliding, q, xp.sin(q)), 1 - xp.cos(q)
-        steps = self.rest + travel[:, None, None] * first + bend[:, None, None] * second
+        steps = rest + travel[:, None, None] * first + bend[:, None, None] * second
         if xp is np:
             poses: list[Any] = [self.base]
             for parent, step in zip(self.parent_links, steps, strict=True):

@@ -18,6 +18,7 @@ from mfcbf_jax.guard.response import (
     ErrorBound,
     ResponseLike,
     bound_of,
+    cruise_bound,
     error_bounds,
     filter_bank,
     response_lag,
@@ -116,10 +117,8 @@ def make_model(
     gain, pending = (np.array(x)[..., columns, :][..., columns] for x in (response.gain, response.pending))
     acceleration = np.array(response.acceleration)[columns]
     transition, drive = filter_bank(response.time_constants, period)
-    ramping, speeds = float((max_speed / acceleration).max()), speeds_of(bound, max_speed[:, None])
-    ratio = max(1.0, float(acceleration.max()) / braking)
-    cruise = speeds * (bound.fading + ramping / 2)
-    uncertainty = np.maximum(*error_bounds(bound, cruise[0], cruise, speeds, 0))[:, 0]
+    ramping, ratio = float((max_speed / acceleration).max()), max(1.0, float(acceleration.max()) / braking)
+    uncertainty = cruise_bound(bound, max_speed, ramping)
     # The prediction is fed back, so the gain must be low enough for the lag that it may have missed.
     time_margin = max(_LEAST_TIME_MARGIN, period, _TIME_MARGIN_SHARE * float(uncertainty.max()) / bound.speed)
 

@@ -133,5 +133,12 @@ def error_bounds(
     return common + below + xp.maximum(-early, 0), common + above + xp.maximum(early, 0)
 
 
+def cruise_bound(bound: ErrorBound, speeds: np.ndarray, ramping: float) -> Float[np.ndarray, " n"]:
+    """Each joint's bound at the end of a stop from these `speeds`, whose ramp takes `ramping` seconds."""
+    before = speeds_of(bound, speeds[:, None])
+    travels = before * (bound.fading + ramping / 2)
+    return np.maximum(*error_bounds(bound, travels[0], travels, before, 0))[:, 0]
+
+
 def most_of_the_others(travel: Float[Numbers, "n windows"]) -> Float[Numbers, "n windows"]:
     return largest(travel[:, None] * ~np.eye(len(travel), dtype=bool)[..., None])

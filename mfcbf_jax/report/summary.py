@@ -4,6 +4,7 @@ import numpy as np
 
 from mfcbf_jax.certify.certificate import Certificate, Tube, Validation
 from mfcbf_jax.certify.confidence import percent
+from mfcbf_jax.certify.response._verdict import verdict
 from mfcbf_jax.guard.response import response_lag
 from mfcbf_jax.report.page import Bullets, Code, Grid, Headline, Section
 from mfcbf_jax.report.response_panels import stopping_distances
@@ -21,6 +22,7 @@ def facts(certificate: Certificate) -> list[tuple[str, str]]:
         )
     ]
     if response := certificate.response:
+        rows.insert(0, ("Verdict", verdict(certificate)[0]))
         rows.append(("Guard", _response(certificate)))
         rows.append(
             (

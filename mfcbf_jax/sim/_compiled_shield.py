@@ -9,7 +9,6 @@ import numpy as np
 from mfcbf_jax.barriers.joint_space import Barriers, as_tuple
 from mfcbf_jax.cbf.command import Status
 from mfcbf_jax.cbf.compiled import make_filter
-from mfcbf_jax.errors import InputError
 from mfcbf_jax.guard.compiled import FilterAsGuard, Guard
 from mfcbf_jax.guard.model import Model
 from mfcbf_jax.runtime.arrays import Numbers
@@ -52,11 +51,6 @@ def compile_shield(
     """
     design, listed = design_of(shield), as_tuple(barriers)
     if isinstance(design, Model):
-        if len(joints) != 3 and any(barrier.joints == 3 for barrier in listed):
-            raise InputError(
-                f"the guard has {len(joints)} joints, but a barrier is for 3; obstacles in metres go inside "
-                "arm_clearance"
-            )
         return Guard(design, listed, joints)
     if isinstance(design, Gains):
         safe = make_filter(listed, *design, joints=len(joints), period=period)

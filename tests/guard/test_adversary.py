@@ -134,7 +134,7 @@ def plans_for(made, scene, runs, seed):
 
 
 def tally(made_up, scene, double, robots, runs, **options):
-    """Rows that start beyond the floor must never cross, and no barrier ends deeper than its leeway allows."""
+    """Rows that start beyond the floor never cross, and no barrier ends deeper than its leeway allows."""
     found = []
     for seed in range(FIRST, FIRST + robots):
         made = made_up(
@@ -150,9 +150,13 @@ def tally(made_up, scene, double, robots, runs, **options):
     if scene is whole_arm:  # Several rows watch the same link and obstacle.
         names = np.array(scene(np.random.default_rng(0), 0)[1][0].row_names([["table"], ["post"], ["box"]]))
         clear = ~(~clear @ (names == names[:, None]))
-    ends = np.cumsum([0, *(len(x.rows(np.zeros(len(made.pending[0]))).h) for x in scene(np.random.default_rng(0), 0)[1])])
+    ends = np.cumsum(
+        [0, *(len(x.rows(np.zeros(len(made.pending[0]))).h) for x in scene(np.random.default_rng(0), 0)[1])]
+    )
     # Of each barrier: the least h that stopping at the start would allow, and how much less it ends with.
-    stopping, least_allowed, last = (np.minimum.reduceat(x, ends[:-1], 1) for x in (h[:, 0] - floor, h[:, 0] - floor - leeway, h[:, -1]))
+    stopping, least_allowed, last = (
+        np.minimum.reduceat(x, ends[:-1], 1) for x in (h[:, 0] - floor, h[:, 0] - floor - leeway, h[:, -1])
+    )
     deeper = np.where(last < 0, stopping - last, 0)
     result = {
         "runs": len(h),

@@ -13,7 +13,7 @@ import pytest
 import mfcbf_jax as mf
 from mfcbf_jax.arms.collision.pairs import piece_gaps
 from mfcbf_jax.arms.fitting.can_collide import frames_at
-from mfcbf_jax.robot.commissioning.workspace import surroundings_of
+from mfcbf_jax.robot.commissioning.workspace import workspace_of
 
 pytest.importorskip("mujoco")
 ARM = mf.ur_arm("ur5e")
@@ -105,7 +105,7 @@ def test_between_two_close_walls_no_useful_trial_fits(mfcbf, path):
 
 def test_a_wrist_that_nearly_touches_is_named_beside_the_table():
     with mf.MujocoArm([-3.02, -0.64, -1.8, -0.63, 3.0, 2.99]) as robot:
-        nearest = surroundings_of(robot, None, range(6)).nearest
+        nearest = workspace_of(robot, None, range(6)).nearest
     assert "to the table" in nearest and "mm, forearm to wrist 3" in nearest
 
 

@@ -92,7 +92,7 @@ def test_an_empty_limit_is_not_silently_no_limit(name):
 
 
 def test_collect_needs_no_goal_or_duration(mfcbf, tmp_path):
-    (tmp_path / "room.yaml").write_text("start: [0, 0]\nmax_speed:\njoint_limits: {lower: -2, upper: 2}\n")
+    (tmp_path / "room.yaml").write_text("start:\u00a0[0, 0]\nmax_speed:\njoint_limits: {upper: 2}\n", "utf-8")
     code, text = mfcbf("collect", "room.yaml", "trials=1", "out=steps")
     assert code == 0 and "max_speed is empty" in text, text
     code, text = mfcbf("simulate", "room.yaml", "alpha=2")

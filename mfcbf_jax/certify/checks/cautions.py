@@ -7,6 +7,7 @@ import numpy as np
 
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.certify.confidence import trials_needed
+from mfcbf_jax.certify.response._verdict import verdict
 from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.trajectories import Split, jumps
 
@@ -21,6 +22,8 @@ def cautions(certificate: Certificate, log: Log, split: Split) -> Iterator[str]:
     data, checked = certificate.data, certificate.tube.validation
     if certificate.design == "paper":
         yield PAPER_WARNING
+    if certificate.response and (judged := verdict(certificate))[1]:
+        yield f"The error bound may be too wide to use: lower max_speed, or record again. {judged[0]}"
     if idle := certificate.joints_not_excited:
         yield (
             f"Joint{'s' * (len(idle) > 1)} {', '.join(map(str, idle))}: not excited in this log, and so not "

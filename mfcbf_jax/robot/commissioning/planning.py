@@ -16,7 +16,7 @@ from mfcbf_jax.errors import InputError, RobotFault
 from mfcbf_jax.robot.commissioning.collecting import StepPlan, draw_steps, may_move
 from mfcbf_jax.robot.commissioning.workspace import Workspace
 from mfcbf_jax.robot.drive import Recording, record_trial
-from mfcbf_jax.robot.interface import Joints, Robot, State
+from mfcbf_jax.robot.interface import Joints, Robot, State, takes_positions
 
 Commands = Float[np.ndarray, "ticks n"]
 
@@ -161,7 +161,11 @@ class Planner:
         robot, path, top = self._robot, self._path(q, commands), np.abs(commands).max()
         speed = np.diff(path, axis=0) / robot.period
         # If this computer dies, the last command stands until the robot's watchdog trips.
-        standing = getattr(robot, "watchdog", 0.0) * (getattr(robot, "command", "velocity") == "velocity")
+        # The robot's own stop then takes over, which may be gentler than its ramp.
+        standing = getattr(robot, "watchdog", 0.0) + getattr(robot, "braking_delay", 0.0)
+        deceleration = min(robot.acceleration or np.inf, getattr(robot, "braking", np.inf))
+        if takes_positions(robot):
+            standing, deceleration = 0.0, robot.acceleration or np.inf
         ways = [path]
         for k in np.unique(
             [
@@ -169,9 +173,7 @@ class Planner:
                 *range(0, len(commands), max(1, round(0.1 / robot.period))),
             ]
         ):
-            braking = np.maximum(np.abs(speed[k]).max(), np.abs(commands[k]).max()) / (
-                2 * (robot.acceleration or np.inf)
-            )
+            braking = np.maximum(np.abs(speed[k]).max(), np.abs(commands[k]).max()) / (2 * deceleration)
             if (
                 k + 1 < len(commands)
                 and (

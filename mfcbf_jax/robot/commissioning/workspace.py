@@ -145,9 +145,6 @@ def workspace_of(
     return Workspace(barriers, notices, words, h[row])
 
 
-surroundings_of = workspace_of  # its released name
-
-
 def _in_words(h: float, name: str) -> str:
     return f"{1000 * h:.0f} mm, {name}" if " to " in name else f"{h:.3f}, {name}"
 
