@@ -84,7 +84,10 @@ def decide(model: Model, known: Situation, barriers: tuple[Barrier, ...], wanted
     if low.size:
         check = Check(model, known.sent, known.seconds, partial(paths_from, anchor), bounds, required)
         steerable = model.times >= model.bound.fading
-        lowest = [lowest_rows(bound.now, *own, steerable) for bound, own in zip(bounds, stopped, strict=True)]
+        lowest = [
+            lowest_rows(bound.now, values, slope, steerable)
+            for bound, (values, slope) in zip(bounds, stopped, strict=True)
+        ]
         now = joined([bound.now for bound in bounds], len(q))
         search, told, escapes = propose(
             check, motion, now, joined(lowest, len(q)), low - required, stop, wanted, known.steers
