@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from mfcbf_jax.arms._fingers import Finger
 from mfcbf_jax.arms.geometry import pose_matrix
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.runtime.arrays import Numbers, as_floats, fit, namespace, refuse
@@ -54,6 +55,9 @@ class Arm:
     left_out: tuple[tuple[str, str, str], ...] = ()  # pairs of the file's links, and why
     notices: tuple[str, ...] = ()
     surfaces: tuple[tuple[int, tuple[float, ...]], ...] = ()  # points of each true shape, for pictures
+    # Links that `capsules` enclose over their whole travel, and their tight pieces, each in its own frame.
+    fingers: tuple[Finger, ...] = ()
+    finger_pieces: tuple[LinkCapsule, ...] = ()
 
     @property
     def joints(self) -> int:
@@ -76,8 +80,13 @@ class Arm:
 
     def named(self, name: str) -> list[int]:
         """The capsules of that name. A link's name stands for all its numbered ones."""
-        pattern = rf"{re.escape(str(name))}( \d+)*"
-        return [k for k, part in enumerate(self.capsules) if re.fullmatch(pattern, part.name)]
+        return [k for k, part in enumerate(self.capsules) if stands_for(str(name), part.name)]
+
+    @cached_property
+    def swept(self) -> list[int]:
+        """The capsules round the whole travel of the `fingers`."""
+        names = {finger.name for finger in self.fingers}
+        return [k for k, part in enumerate(self.capsules) if self.link_name(part) in names]
 
     def link_name(self, part: LinkCapsule) -> str:
         """Without the number that tells the capsules of one fitted link apart."""
@@ -99,14 +108,17 @@ class Arm:
             raise InputError(f"the arm already has a capsule named {name!r}")
         if link is not None and link not in range(self.joints + 1):
             raise InputError(f"link must be from 0 (the base) to {self.joints}, not {link}")
-        ends = np.array([finite(start, (3,), "a capsule's start"), finite(end, (3,), "a capsule's end")])
-        refuse(finite(radius, (), "a capsule's radius") < 0, "a capsule's radius must not be negative")
+        ends = checked_ends(start, end, radius, "a capsule")
         if link is None:
-            link, ends = self.joints, ends @ self.flange[:3, :3].T + self.flange[:3, 3]
+            link, ends = self.joints, self.from_flange(ends)
         first, second = map(tuple, ends.tolist())
         return replace(
             self, capsules=(*self.capsules, LinkCapsule(name, int(link), first, second, float(radius)))
         )
+
+    def from_flange(self, points: Float[np.ndarray, "count 3"]) -> Float[np.ndarray, "count 3"]:
+        """Points in the flange's frame, in that of the last link."""
+        return points @ self.flange[:3, :3].T + self.flange[:3, 3]
 
     def mounted(self, xyz: Numbers = 0.0, rpy: Numbers = 0.0) -> Self:
         """This arm with its base at a position, and a roll, pitch and yaw, in the obstacles' frame."""
@@ -179,10 +191,21 @@ class Arm:
         return hash(self.identity)
 
 
+def stands_for(name: str, other: str) -> bool:
+    """Whether `other` is that name, or that name with numbers after it."""
+    return other.startswith(name) and bool(re.fullmatch(r"( \d+)*", other[len(name) :]))
+
+
 def finite(value: Numbers, shape: tuple[int, ...], name: str) -> np.ndarray:
     array = fit(value, shape, name)
     refuse(~np.isfinite(array), f"{name} must be finite, not {value}")
     return array
+
+
+def checked_ends(start: Numbers, end: Numbers, radius: float, kind: str) -> Float[np.ndarray, "2 3"]:
+    ends = np.array([finite(start, (3,), f"{kind}'s start"), finite(end, (3,), f"{kind}'s end")])
+    refuse(finite(radius, (), f"{kind}'s radius") < 0, f"{kind}'s radius must not be negative")
+    return ends
 
 
 def _turned(

@@ -1,8 +1,9 @@
 """The barrier that keeps a whole arm clear of obstacles and of itself. Its h are distances in metres."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any, Self
 
 import jax
@@ -10,41 +11,42 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mfcbf_jax.arms._fingers import finger_poses
 from mfcbf_jax.arms._poses import frames_at
-from mfcbf_jax.arms.arm import Arm
-from mfcbf_jax.arms.collision.approach import WATCHED_POINTS, Approach, approach, between_segments
+from mfcbf_jax.arms.arm import Arm, checked_ends
+from mfcbf_jax.arms.collision._grasp import (
+    Grasp,
+    capsules_at,
+    far_capsules,
+    fingers_of,
+    left_out,
+    load_of,
+    numbers_of,
+    permitted,
+    unpacked,
+)
+from mfcbf_jax.arms.collision._grasp_bound import carried_to_links, carried_to_obstacles
+from mfcbf_jax.arms.collision._piece_rows import all_piece_rows, listed_pieces, near_piece_rows
+from mfcbf_jax.arms.collision.approach import WATCHED_POINTS, approach
 from mfcbf_jax.arms.collision.narrow_phase import (
-    OPENED,
-    Facing,
-    facing,
-    nearest_pairs,
-    of_each_kind,
-    outer_and_inner,
-    picked,
-    pieces_of,
     take,
 )
 from mfcbf_jax.arms.collision.pairs import (
     Coverage,
     Pairs,
     coverage_of,
-    meeting,
-    opened_count,
     piece_gaps,
     watched,
 )
 from mfcbf_jax.arms.collision.path_bound import arm_bound
-from mfcbf_jax.arms.geometry import cross, dot
+from mfcbf_jax.arms.collision.piece_bounds import posed_at
 from mfcbf_jax.arms.shapes import Capsule, Shape
 from mfcbf_jax.barriers._names import each_name
 from mfcbf_jax.barriers.joint_space import Barrier, HalfSpace
-from mfcbf_jax.barriers.path_bounds import FAR, PathBound, nearest
+from mfcbf_jax.barriers.path_bounds import PathBound
 from mfcbf_jax.barriers.rows import Rows, joined
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.runtime.arrays import Numbers, namespace
-from mfcbf_jax.runtime.reductions import smallest
-
-_STILL = np.zeros((1, 1, 1, 1))
+from mfcbf_jax.runtime.arrays import Numbers
 
 
 @jax.tree_util.register_dataclass
@@ -54,83 +56,75 @@ class ArmClearance(Barrier):
     arm: Arm = field(metadata={"static": True})
     checked: tuple[int, ...] = field(metadata={"static": True})  # the capsules kept from the obstacles
     pairs: Pairs = field(metadata={"static": True})  # and those kept from each other
+    grasp: Any = None  # the load, the opening and what may touch what: a packed `Grasp`
 
     @property
     def joints(self) -> int:
         return self.arm.joints
 
+    def with_load(self, start: Numbers, end: Numbers, radius: float, may_touch: Sequence[str] = ()) -> Self:
+        """This cell while the arm carries something, in place of any earlier load. It compiles nothing.
+
+        Args:
+            start: One end of a capsule round the load, in the flange's frame.
+            end: The other.
+            radius: The capsule's.
+            may_touch: The names of the obstacles, and of the arm's links, that the load is not kept from.
+        """
+        arm = self.arm
+        ends = arm.from_flange(checked_ends(start, end, radius, "a load"))
+        names = [part.name for part in arm.capsules] + self._obstacle_names()
+        grasp = self._grasp.unloaded(arm)._replace(loaded=True, load=np.append(ends, radius))
+        return self._with(grasp.permitting([len(arm.capsules)], numbers_of(may_touch, names, "may_touch")))
+
+    def with_opening(self, opening: float | Mapping[str, float]) -> Self:
+        """This cell with the fingers where they are, and not anywhere in their travel. It compiles nothing.
+
+        Args:
+            opening: The value of the gripper's joint, as the arm's file defines it; or of each, by name.
+        """
+        return self._with(self._grasp._replace(opened=True, fingers=finger_poses(self.arm.fingers, opening)))
+
+    def with_touch(self, links: str | Sequence[str], obstacles: str | Sequence[str]) -> Self:
+        """This cell, in which these links may also touch these obstacles, by name. It compiles nothing."""
+        parts = numbers_of(links, [part.name for part in self.arm.capsules], "links")
+        things = numbers_of(obstacles, self._obstacle_names(), "obstacles")
+        return self._with(self._grasp.permitting(parts, [len(self.arm.capsules) + k for k in things]))
+
     def rows(self, q: Float[Array, " joints"]) -> Rows:
-        """Every piece against everything."""
-        arm, (pieces, checked, one, other) = self.arm, self._pieces()
-        frames = jnp.asarray(arm.frames(q))
-        start, span = arm.segments(frames, pieces)
-        radii, moves = np.array([x.radius for x in pieces]), 1.0 * arm.moves[:, [x.link for x in pieces]]
-        contacts = []
-        for shape in self.obstacles:
-            near = approach(shape, take(start, checked), take(span, checked))
-            h, sign = near.distance - radii[checked, None], moves[:, None, checked, None]
-            contacts.append(
-                _in_rows(h, near.point, near.normal, -dot(near.normal, near.velocity)[None], sign)
-            )
-        if self.pairs:
-            ends = (take(x, which)[:, None, None] for which in (one, other) for x in (start, span))
-            point, distance, normal, _ = between_segments(*ends)
-            # Joints that carry both capsules cancel, since the two nearest points lie on the normal.
-            sign = (moves[:, one] - moves[:, other])[:, None, None]
-            contacts.append(_in_rows(distance - radii[one] - radii[other], point, normal, _STILL, sign))
-        return _differentiated(arm, frames, contacts)
+        """Every piece against everything.
+
+        So that a load or an opening does not change their number, the last row also stands for those.
+        """
+        frames = jnp.asarray(self.arm.frames(q))
+        own = all_piece_rows(self.arm, self.obstacles, self.checked, self.pairs, self._left_out(), frames)
+        carried = self._carried(frames)
+        if not carried:
+            return own
+        h, gradient, rate, _ = joined([Rows(*(x[..., -1:] for x in own[:3])), *carried], self.joints)
+        lowest = (take(x, h.argmin()[None]) for x in (h, gradient, rate))
+        h, gradient, rate = (
+            jnp.concatenate([x[..., :-1], y], axis=-1) for x, y in zip(own[:3], lowest, strict=True)
+        )
+        return Rows(h, gradient, rate, in_metres=True)
 
     def constraints(self, q: Float[Array, " joints"]) -> Rows:
-        """One row for each pair of whole capsules, which the rows of their pieces replace for the nearest."""
-        arm = self.arm
-        if not arm.pieces:
-            return self.rows(q)
-        frames, checked, contacts = jnp.asarray(arm.frames(q)), np.array(self.checked, int), []
-        start, span = arm.segments(frames)
-        radii = np.array([part.radius for part in arm.capsules])
-        moves = 1.0 * arm.moves[:, [part.link for part in arm.capsules]]
-        if present := [shape for shape in self.obstacles if len(shape.velocity) and len(checked)]:
-            ends = take(start, checked), take(span, checked)
-            kinds = [_nearest_points(approach(shape, *ends, watched=1)) for shape in present]
-            distance, *vectors = (jnp.concatenate(x, axis=-1) for x in zip(*kinds, strict=True))
-            counts = [len(shape.velocity) for shape in present]
-            numbers = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
-            capsule, number = np.hstack(
-                [np.reshape(np.meshgrid(checked, x, indexing="ij"), (2, -1)) for x in numbers]
-            )
-            h = distance - radii[capsule]
-            chosen, opened, flags = nearest_pairs(h, OPENED)
-            contacts.append((h + FAR * flags, *vectors, moves[:, capsule]))
-            which = take(capsule, chosen)
-            inside = pieces_of(arm, frames, which)
-            blank = jnp.zeros((8, 3, *inside.radius.shape)).at[0].set(FAR)
-            found = of_each_kind(
-                lambda shape: _stacked(approach(shape, inside.start, inside.span)),
-                present,
-                take(number, chosen),
-                opened,
-                blank,
-            )
-            sign = picked(moves, which)[:, None, None]
-            contacts.append(_in_rows(found[0] - inside.radius, found[1:4], found[4:7], found[7:], sign))
-        if self.pairs:
-            (outer, inner), count = outer_and_inner(arm, self.pairs), opened_count(arm, self.pairs)
-            lines = (take(x, which)[:, None, None] for which in (outer, inner) for x in (start, span))
-            point, distance, normal, _ = between_segments(*lines, watched=1 if count else 3)
-            h, sign = distance - radii[outer] - radii[inner], moves[:, outer] - moves[:, inner]
-            if count:
-                chosen, opened, flags = nearest_pairs(h.ravel(), count)
-                h = h + FAR * flags
-                contacts.append(
-                    _nearest_pieces(facing(arm, frames, self.pairs, chosen, opened), picked(sign, chosen))
-                )
-            contacts.append(_in_rows(h, point, normal, _STILL, sign[:, None, None]))
-        return _differentiated(arm, frames, contacts)
+        frames = jnp.asarray(self.arm.frames(q))
+        rows_of = near_piece_rows if self.arm.pieces else all_piece_rows
+        own = rows_of(self.arm, self.obstacles, self.checked, self.pairs, self._left_out(), frames)
+        carried = self._carried(frames)
+        return joined([own, *carried], self.joints)._replace(in_metres=True) if carried else own
+
+    def _carried(self, frames: Array) -> list[Rows]:
+        """The rows of the load, and of the fingers at their opening."""
+        posed = posed_at(self.arm, frames)[0]
+        blocks = carried_to_obstacles(posed, self.obstacles, self.checked, self._grasp, 0.0)
+        return [block.now for block in blocks + (carried_to_links(posed, self._grasp) if self.pairs else [])]
 
     def path_bound(
         self, q: Float[Array, " joints"], ahead: Float[Array, " joints"], horizon: Array
     ) -> PathBound:
-        return arm_bound(self.arm, self.obstacles, self.checked, self.pairs, q, horizon)
+        return arm_bound(self.arm, self.obstacles, self.checked, self.pairs, q, horizon, self.grasp)
 
     def seen_moving(self, rates: Self) -> Self:
         pairs: Any = zip(self.obstacles, rates.obstacles, strict=True)
@@ -138,12 +132,19 @@ class ArmClearance(Barrier):
 
     def distances(self, q: Float[np.ndarray, " joints"]) -> list[Float[np.ndarray, "checked shapes"]]:
         """From what is in each checked capsule to each shape, in NumPy and with no gradient."""
-        pieces, checked, *_ = self._pieces()
+        pieces, checked, *_ = listed_pieces(self.arm, self.checked, self.pairs)
         start, span = (x[:, checked] for x in self.arm.segments(self.arm.frames(q), pieces))
         radii = np.array([pieces[k].radius for k in checked])[:, None]
         firsts = np.cumsum([0, *(len(self.arm.contents[k]) for k in self.checked)])[:-1]
         gaps = (np.min(approach(shape, start, span).distance, axis=0) - radii for shape in self.obstacles)
-        return [np.minimum.reduceat(gap, firsts) for gap in gaps]
+        found = [np.minimum.reduceat(gap, firsts) for gap in gaps]
+        if self._grasp.opened and (fingers := fingers_of(self.arm, self._grasp, self.checked)):
+            links = np.array([self.arm.link_name(part) for part in self.arm.capsules])
+            owns = links[list(self.checked), None] == links[fingers.part]
+            for gap, shape in zip(found, self.obstacles, strict=True):
+                tight = np.where(owns[..., None], fingers.distances(self.arm.frames(q), shape), np.inf)
+                gap[owns.any(axis=1)] = tight.min(axis=1)[owns.any(axis=1)]
+        return found
 
     def self_distances(self, q: Numbers) -> dict[tuple[str, str], float]:
         """The distance between each watched pair of the arm's own links, by their names."""
@@ -157,16 +158,38 @@ class ArmClearance(Barrier):
     def named_values(self, q: Float[np.ndarray, " joints"]) -> tuple[np.ndarray, list[str]]:
         own, links = self.self_distances(q), [self.arm.link_name(self.arm.capsules[k]) for k in self.checked]
         names = [f"{one} to {other}" for one, other in sorted(own)]
-        for shape in self.obstacles:
-            kind = "plane" if isinstance(shape, HalfSpace) else type(shape).__name__.lower()
-            group = each_name(shape.names, len(shape.velocity), kind)
-            names += [f"{link} to {name}" for link in links for name in group]
+        values: list[Any] = [[own[pair] for pair in sorted(own)]]
         gaps = self.distances(q) if self.obstacles else []
-        return np.concatenate([[own[pair] for pair in sorted(own)], *gaps], axis=None), names
+        for shape, gap, spared in zip(self.obstacles, gaps, self._left_out(opening=False), strict=True):
+            group, kept = _names_of(shape), ~np.asarray(spared)
+            names += [f"{links[i]} to {group[j]}" for i, j in np.argwhere(kept).tolist()]
+            values.append(gap[kept])
+        if self._grasp.loaded:
+            gap, things = self._load_distances(q)
+            values, names = [*values, gap], names + [f"load to {name}" for name in things]
+        return np.concatenate(values, axis=None), names
+
+    def _load_distances(self, q: Float[np.ndarray, " joints"]) -> tuple[np.ndarray, list[str]]:
+        """From the load to all that it is kept from, with their names."""
+        arm, frames, load = self.arm, self.arm.frames(q), load_of(self.arm, self._grasp)
+        names = [arm.link_name(part) for part in arm.capsules] + self._obstacle_names()
+        shapes = capsules_at(arm, frames, arm.capsules), *self.obstacles
+        gaps, things = np.hstack([load.distances(frames, x) for x in shapes])[0], np.arange(len(names))
+        kept = (things >= len(arm.capsules)) | (bool(self.pairs) & np.isin(things, far_capsules(arm)))
+        kept &= ~np.asarray(permitted(self._grasp, load.part, things))[0]
+        return gaps[kept], [names[k] for k in things[kept]]
 
     def coverage(self) -> Coverage:
         """What is guarded, what is not, and why."""
-        return coverage_of(self.arm, self.checked, self.pairs)
+        arm, found = self.arm, coverage_of(self.arm, self.checked, self.pairs)
+        parts, names = [*map(arm.link_name, arm.capsules), "The load"], self._obstacle_names()
+        things = [*parts[:-1], *names]
+        allowed = np.argwhere(permitted(self._grasp, np.arange(len(parts)), np.arange(len(things))))
+        notices = [f"{parts[i]} may touch {things[j]}." for i, j in allowed]
+        if self._grasp.loaded:
+            kept = dict.fromkeys(self._load_distances(np.zeros(self.joints))[1])
+            notices.append(f"The load is kept from: {', '.join(kept) or 'nothing'}.")
+        return found._replace(notices=(*found.notices, *dict.fromkeys(notices)))
 
     def exempting(self, names: Sequence[str]) -> Self:
         """For further obstacles, which the named capsules may touch. Self-collision is not checked twice."""
@@ -175,7 +198,7 @@ class ArmClearance(Barrier):
 
     def row_names(self, obstacles: Sequence[Sequence[str]]) -> list[str]:
         """What each row keeps apart, given the names of the shapes in each of `self.obstacles`."""
-        pieces, checked, one, other = self._pieces()
+        pieces, checked, one, other = listed_pieces(self.arm, self.checked, self.pairs)
         parts, names = [self.arm.link_name(piece) for piece in pieces], []
         for shape, group in zip(self.obstacles, obstacles, strict=True):
             names += WATCHED_POINTS[type(shape)] * [
@@ -185,14 +208,22 @@ class ArmClearance(Barrier):
             f"{parts[i]} to {parts[j]}" for i, j in zip(one, other, strict=True)
         ]
 
-    def _pieces(self) -> tuple[list, np.ndarray, np.ndarray, np.ndarray]:
-        """All the pieces; those kept from the obstacles; and the two sides of those kept from each other."""
-        contents = self.arm.contents
-        first = np.cumsum([0, *map(len, contents)])
-        checked = np.array([k for part in self.checked for k in range(first[part], first[part + 1])], int)
-        both = [first[list(pair)] + np.argwhere(meeting(self.arm, pair)) for pair in self.pairs]
-        one, other = np.vstack([np.zeros((0, 2), int), *both]).T
-        return [piece for own in contents for piece in own], checked, one, other
+    @property
+    def _grasp(self) -> Grasp:
+        return unpacked(self.arm, self.grasp)
+
+    def _with(self, grasp: Grasp) -> Self:
+        return replace(self, grasp=grasp.packed())
+
+    def _obstacle_names(self) -> list[str]:
+        return [name for shape in self.obstacles for name in _names_of(shape)]
+
+    def _left_out(self, opening: bool = True) -> list[Any]:
+        """`left_out`, for each of `obstacles`. Without `opening`, only what may touch."""
+        ends = np.cumsum([0, *(len(shape.velocity) for shape in self.obstacles)])
+        grasp = self._grasp if opening else self._grasp._replace(opened=False)
+        flags = left_out(self.arm, grasp, self.checked, ends[-1])
+        return [flags[:, first:past] for first, past in pairwise(ends)]
 
 
 def arm_clearance(
@@ -222,7 +253,7 @@ def arm_clearance(
     checked, pairs = watched(arm, bool(self_collision), exempt)
     if shapes and not checked:
         raise InputError("the arm has no moving capsule to keep clear of the obstacles")
-    return ArmClearance(shapes, arm, checked, pairs)
+    return ArmClearance(shapes, arm, checked, pairs, unpacked(arm, None).packed())
 
 
 def ignore_doubt(ignore: Sequence[Any]) -> str | None:
@@ -234,55 +265,6 @@ def ignore_doubt(ignore: Sequence[Any]) -> str | None:
     )
 
 
-def _nearest_points(near: Approach) -> tuple[Any, ...]:
-    """The distance, point, normal and rate of each segment's nearest point to each shape, in rows."""
-    distance, point = near.distance, near.point
-    if len(distance) > 1:  # the two ends, against a plane
-        distance, point = (
-            smallest(distance)[None],
-            jnp.where(distance[0] <= distance[1], point[:, :1], point[:, 1:]),
-        )
-    return _in_rows(distance, point, near.normal, -dot(near.normal, near.velocity)[None])
-
-
-def _stacked(near: Approach) -> Float[Array, "8 3 segments shapes"]:
-    """The distance, point, normal and rate, for three watched points."""
-    rate = -dot(near.normal, near.velocity)
-    found = jnp.stack(jnp.broadcast_arrays(near.distance, *near.point, *near.normal, rate))
-    return jnp.concatenate([found, *[found[:, :1]] * (3 - found.shape[1])], axis=1)
-
-
-def _nearest_pieces(pairs: Facing, sign: Array) -> tuple[Any, ...]:
-    """For each outer piece of the opened pairs, its rows against the inner piece that is nearest to it."""
-    outer, inner, gap, _ = pairs
-    slot = nearest(jax.lax.stop_gradient(gap).reshape(len(gap), -1), 1)[0].reshape(gap.shape[1:])
-    choice = jnp.arange(len(gap))[:, None, None] == slot
-    own = jnp.concatenate([inner.start, inner.span, inner.radius[None]])
-    own = jnp.einsum("kic,ioc->koc", own, choice.astype(own.dtype), precision="highest").reshape(7, -1)
-    ends = (x.reshape(3, 1, 1, -1) for x in (outer.start, outer.span, own[:3], own[3:6]))
-    point, distance, normal, _ = between_segments(*ends)
-    h = distance - outer.radius.ravel() - own[6] + FAR * (smallest(gap) >= FAR).ravel()
-    return _in_rows(h, point, normal, _STILL, jnp.tile(sign, len(slot))[:, None, None])
-
-
-def _differentiated(arm: Arm, frames: Array, contacts: list[tuple[Any, ...]]) -> Rows:
-    if not contacts:
-        return joined([], arm.joints)
-    # Joined first, or the compiler works out each point and normal again for every joint.
-    h, point, normal, rate, sign = (
-        namespace(*x).concatenate(x, axis=-1) for x in zip(*contacts, strict=True)
-    )
-    axes, pivots = arm.joint_lines(frames)
-    # A joint moves a point p at spin × p + slide.
-    spin = jnp.where(arm.sliding, 0, axes)[..., None]
-    slide = jnp.where(arm.sliding, axes, cross(pivots, axes))[..., None]
-    gradient = sign * (dot(spin, cross(point, normal)) + dot(slide, normal))
-    # Rounding must not pass for a direction in which to flee.
-    gradient = jnp.where(abs(gradient) < 64 * jnp.finfo(frames.dtype).eps, 0, gradient)
-    return Rows(h, gradient, rate[0], in_metres=True)
-
-
-def _in_rows(h: Array, *vectors: Any) -> tuple[Any, ...]:
-    """Each of these with one entry, or one column, for each entry of h."""
-    columns = (namespace(x).broadcast_to(x, (len(x), *h.shape)).reshape(len(x), h.size) for x in vectors)
-    return h.ravel(), *columns
+def _names_of(shape: Shape) -> list[str]:
+    kind = "plane" if isinstance(shape, HalfSpace) else type(shape).__name__.lower()
+    return each_name(shape.names, len(shape.velocity), kind)

@@ -6,25 +6,32 @@ its ends are. So only the capsules' ends are followed along the path, and no pos
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from mfcbf_jax.arms.arm import Arm
+from mfcbf_jax.arms.collision._grasp import left_out, unpacked
+from mfcbf_jax.arms.collision._grasp_bound import carried_to_links, carried_to_obstacles
 from mfcbf_jax.arms.collision.approach import between_segments, support_planes
 from mfcbf_jax.arms.collision.narrow_phase import OPENED, nearest_pairs, outer_and_inner, take
 from mfcbf_jax.arms.collision.pairs import Pairs, opened_count
-from mfcbf_jax.arms.collision.path_poses import allowances, ends_along, poses_along, reach_of
-from mfcbf_jax.arms.collision.piece_bounds import Block, Posed, against_itself, against_obstacles
-from mfcbf_jax.arms.geometry import Vectors, cross, dot
+from mfcbf_jax.arms.collision.path_poses import allowances, ends_along, poses_along
+from mfcbf_jax.arms.collision.piece_bounds import (
+    NEAREST,
+    Block,
+    Posed,
+    against_itself,
+    against_obstacles,
+    posed_at,
+)
+from mfcbf_jax.arms.geometry import Vectors, dot
 from mfcbf_jax.arms.shapes import Shape
 from mfcbf_jax.barriers.path_bounds import FAR, PathBound, Paths, nearest, unsteered
 from mfcbf_jax.barriers.rows import Rows, joined
 from mfcbf_jax.runtime.reductions import least, root, total
-
-_NEAREST = 6  # obstacles that each capsule is steered round; it must be able to stop short of all the others
 
 
 class _Planes(NamedTuple):
@@ -38,24 +45,31 @@ class _Planes(NamedTuple):
 
 
 def arm_bound(
-    arm: Arm, obstacles: Sequence[Shape], checked: Sequence[int], pairs: Pairs, q: Array, horizon: Array
+    arm: Arm,
+    obstacles: Sequence[Shape],
+    checked: Sequence[int],
+    pairs: Pairs,
+    q: Array,
+    horizon: Array,
+    grasp: Any = None,
 ) -> PathBound:
     frames, n, count = jnp.asarray(arm.frames(q)), arm.joints, len(arm.capsules)
-    start, span = arm.segments(frames)
-    ends, links = jnp.hstack([start, start + span]), np.array(2 * [part.link for part in arm.capsules])
-    axes, pivots = arm.joint_lines(frames)
-    twists = jnp.vstack([jnp.where(arm.sliding, 0, axes), jnp.where(arm.sliding, axes, cross(pivots, axes))])
-    reach, radii = reach_of(arm, pivots, ends, links), np.array([part.radius for part in arm.capsules])
-    posed = Posed(arm, frames, twists, jnp.maximum(reach[:, :count], reach[:, count:]) + radii)
+    (posed, ends, reach), links = posed_at(arm, frames), np.array(2 * [part.link for part in arm.capsules])
+    held = unpacked(arm, grasp)
 
     parts, blocks, distances, beyond = [], [], [jnp.zeros(0)], jnp.zeros(0)
     if present := [shape for shape in obstacles if len(shape.velocity)]:
-        planes, distance, beyond, opened = _obstacle_planes(posed, present, np.array(checked), ends, horizon)
+        spared = left_out(arm, held, checked, sum(len(shape.velocity) for shape in present))
+        planes, distance, beyond, opened = _obstacle_planes(
+            posed, present, np.array(checked), spared, ends, horizon
+        )
+        opened += carried_to_obstacles(posed, present, tuple(checked), held, horizon)
         parts, distances, blocks = [planes], [distance], opened
     others = sum(len(part.offset) for part in parts), len(blocks)  # the planes and blocks of the obstacles
     if pairs:
         planes, distance, opened = _own_planes(posed, pairs, ends)
         parts, distances, blocks = [*parts, planes], [*distances, distance], blocks + opened
+        blocks += carried_to_links(posed, held)
     if not parts:
         return PathBound(jnp.array(jnp.inf), joined([], n), lambda paths: (paths.center[:0], None))
     normal, offset, rate = (jnp.concatenate([part[k] for part in parts], axis=-1) for k in range(3))
@@ -96,7 +110,12 @@ def arm_bound(
 
 
 def _obstacle_planes(
-    posed: Posed, obstacles: Sequence[Shape], checked: np.ndarray, ends: Vectors, horizon: Array
+    posed: Posed,
+    obstacles: Sequence[Shape],
+    checked: np.ndarray,
+    spared: Array,
+    ends: Vectors,
+    horizon: Array,
 ) -> tuple[_Planes, Array, Array, list[Block]]:
     """The planes of each capsule's nearest obstacles; the least distance; each capsule's from the rest."""
     arm, blocks = posed.arm, []
@@ -104,8 +123,8 @@ def _obstacle_planes(
     radii = np.array([arm.capsules[index].radius for index in checked])[:, None]
     found = jnp.concatenate([support_planes(shape, start, end - start) for shape in obstacles], axis=-1)
     distance, offset, speed, beyond = (
-        found[3] - radii + 0 * found[5],
-        found[4] + radii,
+        found[3] - radii + 0 * found[5] + FAR * spared,
+        found[4] + radii - FAR * spared,
         found[5],
         jnp.zeros(0),
     )
@@ -120,8 +139,8 @@ def _obstacle_planes(
         away = FAR * flags.reshape(soon.shape)
         distance, soon, offset = distance + away, soon + away, offset - away
     table = jnp.concatenate([found[:3], offset[None], -speed[None]])
-    if soon.shape[1] > _NEAREST + 1:
-        chosen, beyond = nearest(soon.T, _NEAREST)
+    if soon.shape[1] > NEAREST + 1:
+        chosen, beyond = nearest(soon.T, NEAREST)
         table = table[:, np.arange(len(checked))[:, None], chosen.T]
     index = np.repeat(checked, table.shape[-1])
     table, index = jnp.tile(table.reshape(5, -1), 2), np.append(index, index + len(arm.capsules))

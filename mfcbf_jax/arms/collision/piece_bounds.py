@@ -18,12 +18,14 @@ from mfcbf_jax.arms.collision.narrow_phase import (
     take,
 )
 from mfcbf_jax.arms.collision.pairs import Pairs
-from mfcbf_jax.arms.collision.path_poses import allowances
+from mfcbf_jax.arms.collision.path_poses import allowances, reach_of
 from mfcbf_jax.arms.geometry import Vectors, cross, dot
 from mfcbf_jax.arms.shapes import Shape
 from mfcbf_jax.barriers.path_bounds import FAR, Paths
 from mfcbf_jax.barriers.rows import Rows
 from mfcbf_jax.runtime.reductions import smallest, total
+
+NEAREST = 6  # obstacles that each capsule is steered round; it must be able to stop short of all the others
 
 
 class Posed(NamedTuple):
@@ -42,6 +44,16 @@ class Posed(NamedTuple):
         slope = self.twists.T @ jnp.vstack([cross(point, normal), normal]).reshape(6, -1)
         slope = (sign * slope.reshape(-1, *point.shape[1:])).reshape(slope.shape)
         return jnp.where(abs(slope) > 64 * jnp.finfo(slope.dtype).eps, slope, 0)
+
+
+def posed_at(arm: Arm, frames: Array) -> tuple[Posed, Vectors, Float[Array, "joints ends"]]:
+    """Also the starts of all the capsules and then their ends, and the reach to each of those."""
+    (start, span), count = arm.segments(frames), len(arm.capsules)
+    ends, links = jnp.hstack([start, start + span]), np.array(2 * [part.link for part in arm.capsules])
+    axes, pivots = arm.joint_lines(frames)
+    twists = jnp.vstack([jnp.where(arm.sliding, 0, axes), jnp.where(arm.sliding, axes, cross(pivots, axes))])
+    reach, radii = reach_of(arm, pivots, ends, links), np.array([part.radius for part in arm.capsules])
+    return Posed(arm, frames, twists, jnp.maximum(reach[:, :count], reach[:, count:]) + radii), ends, reach
 
 
 class Block(NamedTuple):

@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mfcbf_jax.arms.arm import Arm
+from mfcbf_jax.arms._fingers import Finger, FingerJoint
+from mfcbf_jax.arms.arm import Arm, LinkCapsule
 from mfcbf_jax.arms.collision.pairs import nesting_notices
-from mfcbf_jax.arms.fitting.description import Description, Joint, branch_tips, chains, placed
+from mfcbf_jax.arms.fitting._fingers import finger_pieces, is_finger_sized
+from mfcbf_jax.arms.fitting.description import Description, Geometry, Joint, branch_tips, chains, placed
 from mfcbf_jax.arms.fitting.enclosure import Body, enclosing_capsule
 from mfcbf_jax.arms.fitting.fit_file import cached_fit
 from mfcbf_jax.arms.fitting.solid import Solid
-from mfcbf_jax.arms.fitting.whole_arm import Member, fit_arm
+from mfcbf_jax.arms.fitting.whole_arm import Member, fit_arm, link_capsule
 from mfcbf_jax.arms.geometry import pose_matrix
 from mfcbf_jax.errors import InputError
 
@@ -96,10 +98,23 @@ def assemble(
         members = [_member(name, description, *place) for name, place in shaped.items()]
         on_chain = {root, *(joint.child for joint in chain)}
         members = [replace(member, aside=member.name not in on_chain) for member in members]
+        tight: list[LinkCapsule] = []
+        for member in members:
+            shapes, moves = description.links[member.name], shaped[member.name][1]
+            if not member.aside or member.link in parents or not is_finger_sized(shapes):
+                continue
+            if _finger(member.name, moves, description, moving):
+                tight += [link_capsule(member.name, member.link, x) for x in _tight(shapes, float(tolerance))]
+            elif member.solid is not None and not any(isinstance(move, Joint) for move in moves):
+                member.solid, member.pieces = finger_pieces(member.solid.source, float(tolerance))
         fitted = fit_arm(arm, members, float(tolerance), description.excluded, homes)
-        return replace(fitted, notices=(*fitted.notices, *nesting_notices(fitted)))
+        notices = (*fitted.notices, *nesting_notices(fitted))
+        return replace(fitted, notices=notices, finger_pieces=tuple(tight))
 
     arm = cached_fit(arm, key.hexdigest(), fit)
+    names = dict.fromkeys(piece.name for piece in arm.finger_pieces)
+    fingers = (_finger(name, shaped[name][1], description, moving) for name in names)
+    arm = replace(arm, fingers=tuple(filter(None, fingers)))
     notices = [*description.notices, *arm.notices, *_branch_notices(arm, shaped, branches)]
     for notice in notices:
         warnings.warn(notice, stacklevel=3)
@@ -153,6 +168,36 @@ def _as_led(joint: Joint, description: Description) -> Joint:
     travel = (leader.lower, leader.upper) if factor and leader.kind != "fixed" else (0, 0)
     lower, upper = sorted(factor * end + offset for end in travel)
     return joint._replace(lower=lower, upper=upper)
+
+
+def _finger(name: str, moves: Moves, description: Description, moving: list[Joint]) -> Finger | None:
+    """The kinematics of a link that only joints outside the chain move, if any do."""
+    joints, fixed = [], np.eye(4)
+    for move in moves:
+        if not isinstance(move, Joint):
+            fixed = fixed @ move
+            continue
+        leader, factor, offset = [(move, 1.0, 0.0), *_leaders(move, description)][-1]
+        if leader.kind == "fixed" or any(leader is joint for joint in moving):
+            return None
+        origin, axis, sliding = (
+            tuple(map(tuple, fixed.tolist())),
+            tuple(move.axis.tolist()),
+            move.kind == "prismatic",
+        )
+        joints.append(
+            FingerJoint(origin, axis, sliding, leader.name, factor, offset, (leader.lower, leader.upper))
+        )
+        fixed = np.eye(4)
+    return Finger(name, tuple(joints), tuple(map(tuple, fixed.tolist()))) if joints else None
+
+
+def _tight(shapes: list[Geometry], tolerance: float) -> list[Body]:
+    """Round a finger, in its own frame."""
+    exact = [shape.exact for shape in shapes if shape.exact is not None]
+    if len(exact) == len(shapes):
+        return exact
+    return [piece.body for piece in finger_pieces(np.vstack([x.triangles() for x in shapes]), tolerance)[1]]
 
 
 def _joined(moves: Moves) -> np.ndarray:

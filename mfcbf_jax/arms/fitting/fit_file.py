@@ -11,8 +11,9 @@ from typing import Any
 from mfcbf_jax.arms.arm import Arm, LinkCapsule
 from mfcbf_jax.files import write_text
 
-_VERSION = 2  # of the fit: raise it when the fit changes
-_FIELDS = ("capsules", "pieces", "apart", "watched", "left_out", "notices", "surfaces")
+_VERSION = 3  # of the fit: raise it when the fit changes
+_CAPSULES = ("capsules", "pieces", "finger_pieces")
+_FIELDS = (*_CAPSULES, "apart", "watched", "left_out", "notices", "surfaces")
 
 
 def shapes_text(arm: Arm) -> str:
@@ -20,10 +21,10 @@ def shapes_text(arm: Arm) -> str:
 
 
 def with_shapes(arm: Arm, text: str) -> Arm:
-    stored = {name: _tuples(json.loads(text)[name]) for name in ("capsules", "pieces")}
-    stored = {name: tuple(LinkCapsule(*part) for part in parts) for name, parts in stored.items()}
-    fields = json.loads(text)
-    return replace(arm, **stored, **{name: _tuples(fields[name]) for name in _FIELDS[2:]})
+    fields = {"finger_pieces": [], **json.loads(text)}  # The built-in arms have none.
+    stored = {name: _tuples(fields[name]) for name in _FIELDS}
+    stored |= {name: tuple(LinkCapsule(*part) for part in stored[name]) for name in _CAPSULES}
+    return replace(arm, **stored)
 
 
 def cached_fit(arm: Arm, key: str, fit: Callable[[], Arm]) -> Arm:

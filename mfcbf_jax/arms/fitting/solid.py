@@ -16,11 +16,11 @@ _FINEST, _MOST_TRIANGLES = 0.0015, 150_000
 class Solid:
     """What is within `skin` of a surface, or is closed in by it."""
 
-    def __init__(self, triangles: Triangles, skin: float = 0.0) -> None:
+    def __init__(self, triangles: Triangles, skin: float = 0.0, finest: float = _FINEST) -> None:
         self.source, self.skin = triangles, skin
         self.low, high = triangles.min((0, 1)), triangles.max((0, 1))
-        size = (high - self.low).clip(min=(high - self.low).max() / 20 + _FINEST)
-        self.cell = max(_FINEST, float(np.cbrt(size.prod() / _CELLS)))
+        size = (high - self.low).clip(min=(high - self.low).max() / 20 + finest)
+        self.cell = max(finest, float(np.cbrt(size.prod() / _CELLS)))
         self._shape = np.ceil((high - self.low) / self.cell).astype(int) + 9
         self.low = self.low - 4 * self.cell
 

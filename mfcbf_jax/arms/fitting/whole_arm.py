@@ -240,11 +240,12 @@ def _around(bodies: list[Body]) -> Body:
     return Body(axis.ends, float((_from_axis(ends, axis) + radii).max()))
 
 
-def _finished(arm: Arm, members: list[Member], pairs: list, left_out: dict, tolerance: float) -> Arm:
-    def capsule(name: str, link: int, body: Body) -> LinkCapsule:
-        start, end = map(tuple, body.ends.round(6).tolist())
-        return LinkCapsule(name, link, start, end, round(float(body.radius) + 2e-6, 6))
+def link_capsule(name: str, link: int, body: Body) -> LinkCapsule:
+    start, end = map(tuple, body.ends.round(6).tolist())
+    return LinkCapsule(name, link, start, end, round(float(body.radius) + 2e-6, 6))
 
+
+def _finished(arm: Arm, members: list[Member], pairs: list, left_out: dict, tolerance: float) -> Arm:
     parts: list[LinkCapsule] = []
     pieces, part_of, place_of = [], {}, {}
     for member in members:
@@ -254,8 +255,8 @@ def _finished(arm: Arm, members: list[Member], pairs: list, left_out: dict, tole
             name = member.name if len(groups) == 1 else f"{member.name} {number}"
             for slot, k in enumerate(group):
                 part_of[member, k], place_of[member, k] = len(parts), slot
-            parts.append(capsule(name, member.link, _around([bodies[k] for k in group])))
-            pieces += [capsule(name, member.link, bodies[k]) for k in group]
+            parts.append(link_capsule(name, member.link, _around([bodies[k] for k in group])))
+            pieces += [link_capsule(name, member.link, bodies[k]) for k in group]
     watched: dict[tuple[int, int], int] = {}
     for one, other in pairs:
         for i, j in np.argwhere(_allowed(one, other)):
