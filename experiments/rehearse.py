@@ -71,7 +71,7 @@ class Done(NamedTuple):
     guard: GuardTrials | None
     filter: Result | None
     simulated: bool
-    held_back: float = 0.0  # the share of the filter's trials in which the surroundings interfered
+    held_back: float = 0.0  # the share of the filter's trials in which the workspace interfered
 
 
 def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
@@ -96,14 +96,12 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
         try:
             if done.held_back > _MOST_HELD_BACK:
                 raise NoCertificateError(
-                    f"The surroundings held the robot back in {done.held_back:.0%} of the filter's trials, "
+                    f"The workspace held the robot back in {done.held_back:.0%} of the filter's trials, "
                     "which then show little. Rehearse where there is more room, or at a lower speed=."
                 )
             certificate = rehearsal.rehearsed_certificate(learned, done.plan, result, name, done.simulated)
             if done.held_back:
-                warning = (
-                    f"The surroundings held the robot back in {done.held_back:.0%} of the filter's trials."
-                )
+                warning = f"The workspace held the robot back in {done.held_back:.0%} of the filter's trials."
                 certificate = certificate.model_copy(update={"warnings": (*certificate.warnings, warning)})
         except NoCertificateError as refusal:
             if done.guard is None or cfg.alpha is not None:

@@ -9,9 +9,9 @@ from mfcbf_jax.guard.model import Model
 from mfcbf_jax.guard.targets import Targets, chase
 from mfcbf_jax.runtime.reductions import every
 
-RELIEF = 0.5  # seconds after a trip for which the target may go back towards the measured position
+_RELIEF = 0.5  # seconds after a trip for which the target may go back towards the measured position
 _SMOOTHING = 0.03  # seconds over which a joint's speed is measured
-_WRAP = 0.3  # radians: a wanted target that jumps by a whole turn, to within this, has wrapped
+_SEAM = 0.3  # radians: a wanted target that jumps from this near π to this near −π, or back, has wrapped
 
 
 class Servo(NamedTuple):
@@ -38,10 +38,12 @@ def observed(
 ) -> Servo:
     """After `elapsed` seconds in which the joints were read to have `moved`, with a new `wanted`."""
     closed = -jnp.expm1(-elapsed / jnp.maximum(_SMOOTHING, 2 * model.period))
+    speed = jnp.where(jnp.isfinite(moved), moved, 0) / jnp.maximum(elapsed, model.period)
     velocity = servo.velocity + closed * (
-        jnp.nan_to_num(moved) / jnp.maximum(elapsed, model.period) - servo.velocity
+        speed.clip(-2 * model.max_speed, 2 * model.max_speed) - servo.velocity
     )
-    wraps = model.angular & (jnp.abs(jnp.abs(wanted - targets.wanted) - 2 * jnp.pi) < _WRAP)
+    at_the_seam = (jnp.abs(jnp.abs(jnp.stack([wanted, targets.wanted])) - jnp.pi) < _SEAM).all(axis=0)
+    wraps = model.angular & at_the_seam & (wanted * targets.wanted < 0)
     return Servo(
         jnp.vstack([servo.in_transit[1:], targets.sent]),
         velocity,
@@ -75,12 +77,13 @@ def within_lead(model: Model, servo: Servo, targets: Targets, q: Array, velocity
     return jnp.clip(velocity, lowest, highest)
 
 
-def relieved(model: Model, servo: Servo, targets: Targets, q: Array, beyond: Array, trips: Array) -> Servo:
-    """Relief begins if the monitor `trips`, unless the reading is far `beyond` the recent targets.
+def relieved(
+    model: Model, servo: Servo, targets: Targets, q: Array, beyond: Array, trips: Array, disturbed: Array
+) -> Servo:
+    """Relief begins when the monitor `trips`, and ends if the tick is `disturbed` by another fault.
 
-    Such a reading may be wrong, and no target must go there.
+    A reading that is far `beyond` the recent targets may be wrong, and no target goes there.
     """
     refuge = jnp.where(every(beyond <= model.sag_spread + model.lead), q + model.sag, targets.sent)
-    return servo._replace(
-        relief=jnp.where(trips, RELIEF, servo.relief), refuge=jnp.where(trips, refuge, servo.refuge)
-    )
+    relief = jnp.where(disturbed, 0, jnp.where(trips, _RELIEF, servo.relief))
+    return servo._replace(relief=relief, refuge=jnp.where(trips, refuge, servo.refuge))

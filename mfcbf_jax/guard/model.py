@@ -46,9 +46,7 @@ class Model:
     period: Any
     hold: Any
     standing: Any  # the longest that a command goes on moving the robot
-    cushion: (
-        Any  # the time margin: seconds added to the hold in checking, and again in steering, to brake gently
-    )
+    cushion: Any  # the time margin: seconds added to the hold, and again in steering, to brake gently
     horizon: Any
     max_speed: Float[Table, " n"]
     acceleration: Float[Table, " n"]  # the guard's

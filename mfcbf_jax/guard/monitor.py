@@ -21,7 +21,7 @@ class Predictions(NamedTuple):
 
     age: Float[Array, " count"]
     start: Float[Array, "n count"]
-    faded: Float[Array, "2 n count"]  # the speeds then
+    faded: Float[Array, "2 n count"]  # the low-passed speeds then
     travels: Float[Array, "5 n count"]  # since then: as `stopping.advance` gives them
     excused: Float[Array, "n count"]  # for commands that may have gone out late, and readings that are off
     span: Any = None  # of a servo: the least and the greatest of the start and the targets, as (2, n, count)

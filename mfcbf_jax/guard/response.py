@@ -107,9 +107,9 @@ def error_bounds(
 
     Args:
         predicted: The predicted displacement over the window, of shape (n, windows).
-        travels: The integrals over the window of the four `speeds_of` the command, once faded.
-        before: The faded positive and negative speeds at the window's start.
-        after: The faded velocity at its end.
+        travels: The integrals over the window of the four `speeds_of` the command, once low-passed.
+        before: The low-passed positive and negative speeds at the window's start.
+        after: The low-passed velocity at its end.
     """
     xp = namespace(predicted, travels, bound.floor)
     forward, backward, forward_creep, backward_creep = travels

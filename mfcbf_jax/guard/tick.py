@@ -165,81 +165,80 @@ def _tick(
     jumped: Array,
 ) -> tuple[GuardState, Array, GuardInfo, Array]:
     """`step`, once the barriers' motion is known. It also returns where stopping would leave the robot."""
-    q, late = _servo.unwrapped(model, q, state.reading.q), clock.elapsed > 1.001 * model.hold
-    first, tripped = jnp.isnan(state.time), state.off_track
+    first, tripped, late = jnp.isnan(state.time), state.off_track, clock.elapsed > 1.001 * model.hold
+    q = _servo.unwrapped(model, q, state.reading.q)
     if state.targets is not None:
-        targets: Any = resumed(model, state.targets, q, clock.elapsed)
-        wanted = _servo.unwrapped(
-            model, wanted, jnp.where(jnp.isnan(targets.wanted), targets.sent, targets.wanted)
-        )
-        servo = _servo.observed(model, state.servo, targets, wanted, q - state.reading.q, clock.elapsed)
-        state = state._replace(targets=targets, servo=servo)
+        state, wanted = _with_servo_read(model, state, q, wanted, clock.elapsed)
     state, latest, miss = _observed(model, state, q, clock)
+    targets, servo = state.targets, state.servo
 
-    # A target that has stood for longer than `hold` starts afresh.
-    sent, targets, servo = jnp.where(late & model.positions, 0, state.sent), state.targets, state.servo
+    # A target moves by one period's travel at each call, and starts afresh if it has stood beyond `hold`.
+    sent = jnp.where(late & model.positions, 0, state.sent)
     seconds = model.period if targets else jnp.minimum(clock.elapsed, model.hold)
     asked = _asked(model, state, q, wanted, clock.elapsed)
-    stop, target = ramp(model, sent, 0 * sent, seconds), targets.sent if targets else None
     known = Situation(
-        q, state.motion, sent, seconds, stop, latest, state.anchor, state.levels, moved, target, ~tripped
+        q=q,
+        motion=state.motion,
+        sent=sent,
+        seconds=seconds,
+        stop=ramp(model, sent, 0 * sent, seconds),
+        latest=latest,
+        anchor=state.anchor,
+        levels=state.levels,
+        moved=moved,
+        target=targets.sent if targets else None,
+        steers=~tripped,
     )
     decision = decide(model, known, barriers, asked)
 
-    too_late = state.overdue >= _SELDOM if targets else ~every(sent == 0)
-    passing: dict[Cause, tuple] = {
-        Cause.SELDOM if targets else Cause.LATE: (late & too_late, (clock.elapsed,)),
-        Cause.BAD_BARRIER: (jnp.isnan(decision.h_min), ()),
-        Cause.BAD_WANTED: (~every(jnp.isfinite(wanted) & jnp.isfinite(asked)), ()),
-        Cause.BAD_READING: (~every(jnp.isfinite(q)), ()),
-        Cause.BAD_CLOCK: (~clock.valid, ()),
-        Cause.STALE: (clock.valid & (clock.repeated > 1.001 * model.hold), (clock.repeated,)),
-    }
-    if servo:
-        passing[Cause.WRAPPED] = servo.wrapped.any(), (0.0, servo.wrapped.argmax())
+    passing = _passing_faults(model, state, q, wanted + asked, decision.h_min, clock, late)
     figures = miss.seconds, miss.joint, miss.error, jnp.abs(miss.error) / miss.share, state.reading.age
     lasting = {
         Cause.MOVING_START: _moving_start(model, velocity, first),
         Cause.OFF_TRACK: (miss.share > 1, figures),
     }
     fault = _faults.following(state.fault, ~every(sent == 0), passing | lasting)
-    braking = fault.cause != Cause.NONE
+    braking = faulted = fault.cause != Cause.NONE
     if targets:
-        servo = _servo.relieved(model, servo, targets, q, miss.beyond, ~tripped & (miss.share > 1))
-        servo = servo._replace(
-            relief=servo.relief * ~jnp.array([holds for holds, _ in passing.values()]).any()
-        )
+        disturbed = jnp.array([holds for holds, _ in passing.values()]).any()
+        servo = _servo.relieved(model, servo, targets, q, miss.beyond, ~tripped & (miss.share > 1), disturbed)
         braking &= ~(tripped & (servo.relief > 0))
     # A fault brakes by a whole period at each call, so that no clock can keep the robot moving.
-    command = jnp.where(
-        braking, ramp(model, sent, 0 * sent, jnp.maximum(seconds, model.period)), decision.command
-    )
+    brake = ramp(model, sent, 0 * sent, jnp.maximum(seconds, model.period))
+    command = jnp.where(braking, brake, decision.command)
 
     targets = stepped(model, targets, command, wanted) if targets else None
     u = jnp.nan_to_num(targets.sent) if targets else command
     status = jnp.where(every(u == wanted), Status.PASSED, Status.FILTERED)
     status = jnp.where(~decision.escapes | (jumped & decision.threatened), Status.INFEASIBLE, status)
-    kept = _either(
-        jnp.isnan(decision.h_min), (state.anchor, state.levels), (decision.anchor, decision.levels)
-    )
+    info = GuardInfo(decision.h_min, _faults.status_of(fault, status), miss.share, jnp.array(False))
+    invalid = jnp.isnan(decision.h_min)
     state = state._replace(
         sent=command,
         change=command - sent,
-        late=fault.cause != Cause.NONE,
+        late=faulted,
         off_track=fault.cause >= Cause.MOVING_START,
         targets=targets,
-        anchor=kept[0],
-        levels=kept[1],
+        anchor=_either(invalid, state.anchor, decision.anchor),
+        levels=_either(invalid, state.levels, decision.levels),
         fault=fault,
         steered=decision.steered,
         servo=servo,
     )
-    return (
-        state,
-        u,
-        GuardInfo(decision.h_min, _faults.status_of(fault, status), miss.share, jnp.array(False)),
-        decision.rest,
+    return state, u, info, decision.rest
+
+
+def _with_servo_read(
+    model: Model, state: GuardState, q: Array, wanted: Array, elapsed: Array
+) -> tuple[GuardState, Array]:
+    """The state with a standing target and the servo's record brought up to date; and `wanted`, unwrapped."""
+    assert state.targets is not None
+    targets = resumed(model, state.targets, q, elapsed)
+    wanted = _servo.unwrapped(
+        model, wanted, jnp.where(jnp.isnan(targets.wanted), targets.sent, targets.wanted)
     )
+    servo = _servo.observed(model, state.servo, targets, wanted, q - state.reading.q, elapsed)
+    return state._replace(targets=targets, servo=servo), wanted
 
 
 def _observed(
@@ -294,6 +293,25 @@ def _asked(model: Model, state: GuardState, q: Array, wanted: Array, elapsed: Ar
     if targets and model.contact:
         asked = _servo.within_lead(model, state.servo, targets, q, asked)
     return jnp.clip(asked, -model.max_speed, model.max_speed)
+
+
+def _passing_faults(
+    model: Model, state: GuardState, q: Array, wanted: Array, h_min: Array, clock: Clock, late: Array
+) -> dict[Cause, tuple]:
+    """For each fault that needs no reset: whether it holds at this tick, and its figures."""
+    found: dict[Cause, tuple] = {
+        Cause.BAD_BARRIER: (jnp.isnan(h_min), ()),
+        Cause.BAD_WANTED: (~every(jnp.isfinite(wanted)), ()),
+        Cause.BAD_READING: (~every(jnp.isfinite(q)), ()),
+        Cause.BAD_CLOCK: (~clock.valid, ()),
+        Cause.STALE: (clock.valid & (clock.repeated > 1.001 * model.hold), (clock.repeated,)),
+    }
+    if state.servo is None:
+        return found | {Cause.LATE: (late & ~every(state.sent == 0), (clock.elapsed,))}
+    return found | {
+        Cause.SELDOM: (late & (state.overdue >= _SELDOM), (clock.elapsed,)),
+        Cause.WRAPPED: (state.servo.wrapped.any(), (0.0, state.servo.wrapped.argmax())),
+    }
 
 
 def _moving_start(model: Model, velocity: Numbers | None, first: Array) -> tuple[Array, tuple]:

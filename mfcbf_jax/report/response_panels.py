@@ -22,11 +22,11 @@ def stopping_distances(certificate: Certificate, shares: np.ndarray) -> Float[np
     errors = step_error(response, period, round(LONGEST_MEMORY * max(response.time_constants) / period))
     lags = period * errors.cumsum(0).max(0).diagonal()[:, None]
     commanded = DEFAULT_HOLD * period + speeds / np.array(response.acceleration)[:, None] / 2
-    predicted, faded = speeds * (lags + commanded), speeds_of(bound, speeds)
+    predicted, recent = speeds * (lags + commanded), speeds_of(bound, speeds)
     return np.array(
         [
             predicted,
-            predicted + error_bounds(bound, predicted, faded * (bound.fading + commanded), faded, 0)[1],
+            predicted + error_bounds(bound, predicted, recent * (bound.fading + commanded), recent, 0)[1],
         ]
     )
 

@@ -53,15 +53,15 @@ def windows_of(
         return values[..., first + ticks] - values[..., first]
 
     speeds, before = speeds_of(bound, traces.command), speeds_of(bound, traces.settled_on)
-    faded = next(traces.filtered(speeds, before, [(kept, 1 - kept, 0)]))
+    recent = next(traces.filtered(speeds, before, [(kept, 1 - kept, 0)]))
     noise = _NOISE_PEAK * period * traces.noise[:, None] * np.sqrt(ticks)
     before, after, error = (
-        faded[:2, :, first],
-        (faded[0] - faded[1])[:, first + ticks],
+        recent[:2, :, first],
+        (recent[0] - recent[1])[:, first + ticks],
         change(traces.position - predicted),
     )
     return Windows(
-        change(predicted), change(commanded_travel(faded, period)), before, after, error, noise, first, ticks
+        change(predicted), change(commanded_travel(recent, period)), before, after, error, noise, first, ticks
     )
 
 

@@ -1,4 +1,4 @@
-"""Trials that fit a robot's surroundings, for a robot of which nothing is known yet.
+"""Trials that fit a robot's workspace, for a robot of which nothing is known yet.
 
 Each is checked beforehand along its whole path, and along where it would stop from any point of that. The
 first are slow and assume the worst. Later ones assume twice what the robot has shown.
