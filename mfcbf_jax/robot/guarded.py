@@ -81,7 +81,8 @@ class GuardedRun:
             self.hold = (hold_for(robot) if hold is None else hold) if self.guarded else None
             options: dict[str, Any] = {"hold": self.hold if self.guarded else hold, "steer": steer}
             for name, given in (("braking", braking), ("braking_delay", braking_delay)):
-                options[name] = getattr(robot, name, None) if given is None and self.guarded else given
+                own = getattr(robot, name, None) if self.guarded and not self._positions else None
+                options[name] = own if given is None else given
             shield = certified_shield(
                 certificate, guard=self.guarded, joints=self.joints, max_speed=self.max_speed, **options
             )
