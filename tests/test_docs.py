@@ -77,6 +77,7 @@ def test_the_reference_and_the_papers_page_name_real_functions():
     assert len(named) > 15 and all(callable(resolve_name(f"mfcbf_jax.{name}")) for name in named)
 
 
+@pytest.mark.slow
 def test_the_tutorial_and_the_readme_do_what_they_say(mfcbf):
     script, said = "".join(blocks("tutorial.md", "sh")), []
     name, text = re.search(r"cat > (\S+) <<'END'\n((?s:.*?))END", script).groups()

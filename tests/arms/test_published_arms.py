@@ -120,6 +120,7 @@ def load(name):
 
 @pytest.mark.parametrize("name", ARMS)
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_no_collision_is_missed_and_few_free_poses_are_blocked(name):
     arm, random = load(name), np.random.default_rng(1)
     oracle, limits = Oracle(ROBOTS / ARMS[name][0], arm.joints), np.array([arm.lower, arm.upper])

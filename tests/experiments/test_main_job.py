@@ -66,6 +66,7 @@ def test_rehearsal_gives_the_twin_a_higher_alpha(demo, mfcbf, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_guard_stops_a_robot_that_is_not_the_certificates(demo, mfcbf, tmp_path):
     code, text = mfcbf("simulate", demo / "certificate.json", "robot=slow", "out=slow")
     assert code == 0 and "is not the robot that this certificate describes" in " ".join(text.split())

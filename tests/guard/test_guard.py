@@ -127,6 +127,7 @@ def test_a_lipschitz_constant_finds_what_has_no_slope(certified, drive):
 
 
 @pytest.mark.parametrize("count", [1, 60])
+@pytest.mark.slow
 def test_more_balls_than_are_followed_still_hold(count, certified, drive):
     angles = np.linspace(0, 2 * np.pi, count, endpoint=False)
     centers = 0.3 * np.column_stack([np.cos(angles), np.sin(angles)])
@@ -209,6 +210,7 @@ def test_a_jammed_or_slowed_robot_is_stopped_despite_jitter(name, begins, share,
 
 
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_the_pure_pair_is_the_same_guard_under_vmap_and_scan(certified, drive):
     guard = mf.make_guard(certified("twin"), walls(0.2))
     runs = [drive(guard, "twin", wanted, 1) for wanted in (NORMAL, ALONG + NORMAL)]

@@ -80,6 +80,7 @@ def run(servo, guard, start, wanted, seconds, *params):
 
 
 @pytest.mark.parametrize("seed", range(FIRST, FIRST + int(os.environ.get("MFCBF_SERVOS", 3))))
+@pytest.mark.slow
 def test_targets_that_jump_never_take_a_servo_across(seed):
     servo, random, far = Servo(seed), np.random.default_rng(seed), np.array([9.0, 9.0])
     certificate = learned(servo, seed, jumps=seed % 3 == 2)

@@ -35,11 +35,17 @@ def test_the_boxes_hold_the_whole_path_between_their_vertices(name, hold, certif
             sent.append(stopping.ramp_towards(sent[-1], target, reach))
         with jax.enable_x64(True):
             paths = jax.device_get(_paths(model, np.pad(sent, ((600 - len(sent), 0), (0, 0)))))
-        for run, held in enumerate((0, model.hold + model.cushion)):
-            left = 1 - (np.arange(1500) - held / 0.002).clip(min=0) * reach / np.abs(sent[-1]).max()
+        # Each run's own boxes; and after the hold, a stop that is harder than planned within those of both.
+        held, own_stop = model.hold + model.cushion, reach / model.braking_ratio
+        for own, wait, fall in (
+            (slice(16), 0, reach),
+            (slice(16, 32), held + model.braking_delay, own_stop),
+            (slice(32), held, reach),
+        ):
+            left = 1 - (np.arange(1500) - wait / 0.002).clip(min=0) * fall / np.abs(sent[-1]).max()
             commands = iter([*sent[:-1], *(left.clip(min=0)[:, None] * sent[-1])])
             q = drive(Script(), name, lambda t, q, commands=commands: next(commands), 3).q[len(sent) - 1 :]
-            ways, own = random.normal(size=(20, 2)), slice(16 * run, 16 * run + 16)
+            ways = random.normal(size=(20, 2))
             allowed = (ways @ paths.center[:, own] + np.abs(ways) @ paths.spread[:, own]).max(1)
             assert ((ways @ (q - q[0]).T).max(1) < allowed + 0.001 * np.abs(ways).sum(1)).all()
 

@@ -28,6 +28,7 @@ def test_the_papers_example(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_few_trajectories_of_a_random_system_claim_only_what_p_has(seed):
     random = np.random.default_rng(seed)
     dynamics = random.normal(size=(7, 7))

@@ -172,6 +172,7 @@ def test_robomimic(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*(visual shape|tolerance)")
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_the_example_keeps_a_policy_off_the_table(tmp_path, monkeypatch, robots):
     script = Path(__file__).parents[3] / "examples" / "guard_a_policy.py"
     urdf = robots / "so_arm_description/urdf/so101.urdf"

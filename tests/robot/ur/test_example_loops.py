@@ -46,6 +46,7 @@ def flange_path(ur):
 
 
 @pytest.mark.parametrize("name", GUARDED)
+@pytest.mark.slow
 def test_the_guard_in_a_users_own_loop(name, run_example):
     assert (EXAMPLES / f"{name}.py").read_text().count("  # guard") <= 5
     ur, code, text = run_example(name)

@@ -117,6 +117,7 @@ def test_a_pause_behind_the_fall_back_to_the_filter_is_a_fault(emulator, make_ce
         mf.run_guarded(robot, stalling, make_certificate(joints=(5,)), [], 0.6)
 
 
+@pytest.mark.slow
 def test_a_rehearsal_stops_a_degraded_robot_and_refuses_an_elbow_past_its_limit(
     emulator, mfcbf, certificate_file
 ):

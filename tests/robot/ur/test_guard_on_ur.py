@@ -32,7 +32,7 @@ def run(mfcbf, ur, certificate):
     return mfcbf("run", certificate, "wall.yaml", *ur.options, "out=run")
 
 
-@pytest.mark.parametrize("after", [0.42, 0.6])
+@pytest.mark.parametrize("after", [0.36, 0.6])
 def test_the_arm_stays_clear_when_the_link_goes_silent_on_the_way_to_a_wall(
     after, emulator, mfcbf, certificate
 ):
