@@ -32,6 +32,30 @@ def takes_guard(certificate: Certificate) -> bool:
     return _shields.takes_guard(certificate)
 
 
+def longest_tick(certificate: Certificate, period: float) -> float:
+    """The most that ticks may usually take. A twentieth of the filter's time constant changes little."""
+    return period + max(0.01, 0.05 / certificate.alpha)
+
+
+def loop_problems(rate_hz: float, command: str, robot: Robot) -> list[str]:
+    """How the robot's loop differs from one that was certified at this rate, for this kind of command."""
+    problems = []
+    if not math.isclose(rate_hz, 1 / robot.period, rel_tol=0.05):
+        problems.append(f"Its rate is {rate_hz:.4g} Hz, and the robot's {1 / robot.period:.4g} Hz.")
+    if (taken := getattr(robot, "command", "velocity")) != command:
+        remedy = f" Set robot.command={command}." * hasattr(robot, "watchdog")
+        problems.append(f"It is for {command} commands, and the robot takes {taken} commands.{remedy}")
+    return problems
+
+
+def refuse_uncovered(problems: Sequence[str], robot: Robot) -> None:
+    """Raise `InputError` if there are problems. A robot may have a `remedy`: how to record it."""
+    if problems:
+        listed = "".join(f"\n  {problem}" for problem in problems)
+        remedy = getattr(robot, "remedy", "Record this robot with `mfcbf collect`, and learn from that log.")
+        raise InputError(f"The certificate does not cover this robot, so it was not moved.{listed}\n{remedy}")
+
+
 def check_coverage(certificate: Certificate, robot: Robot, joints: Sequence[int]) -> list[str]:
     """Raise `InputError` with every mismatch for moving `joints`, or return what could not be checked."""
     data, problems, doubts = certificate.data, [], []
@@ -41,17 +65,15 @@ def check_coverage(certificate: Certificate, robot: Robot, joints: Sequence[int]
         problems.append(f"It is for joints {list(certificate.joints)}, and the robot has {robot.joints}.")
     if (unit := getattr(robot, "unit", data.unit)) != data.unit:
         problems.append(f"Its speeds are in {data.unit}, and the robot's in {unit}.")
-    if not math.isclose(data.rate_hz, 1 / robot.period, rel_tol=0.05):
-        problems.append(f"Its rate is {data.rate_hz:.4g} Hz, and the robot's {1 / robot.period:.4g} Hz.")
-    if (command := getattr(robot, "command", "velocity")) != data.command:
-        remedy = f" Set robot.command={data.command}." * hasattr(robot, "watchdog")
-        problems.append(f"It is for {data.command} commands, and the robot takes {command} commands.{remedy}")
-    elif data.acceleration is None:
+    problems += loop_problems(data.rate_hz, data.command, robot)
+    if data.acceleration is None:
         if robot.acceleration is not None:
             doubts.append(
                 f"The certificate names no acceleration setting. Be sure that it was {robot.acceleration:g}."
             )
-    elif not math.isclose(data.acceleration, robot.acceleration or math.inf, rel_tol=1e-3):
+    elif data.command == getattr(robot, "command", "velocity") and not math.isclose(
+        data.acceleration, robot.acceleration or math.inf, rel_tol=1e-3
+    ):
         now = "none" if robot.acceleration is None else f"{robot.acceleration:g}"
         problems.append(
             f"Its acceleration setting is {data.acceleration:g}, and the robot's is {now}. "
@@ -74,12 +96,7 @@ def check_coverage(certificate: Certificate, robot: Robot, joints: Sequence[int]
         )
     if data.simulated and not robot.simulated:
         problems.append("It was learned on a simulation, and this robot is real.")
-    if problems:
-        listed = "".join(f"\n  {problem}" for problem in problems)
-        raise InputError(
-            f"The certificate does not cover this robot, so it was not moved.{listed}\n"
-            "Record this robot with `mfcbf collect`, and learn from that log."
-        )
+    refuse_uncovered(problems, robot)
     if certificate.design == "paper":
         doubts.append(
             "THIS CERTIFICATE IS NOT SAFE ON EVERY ROBOT: with design=paper, a robot that lags its "

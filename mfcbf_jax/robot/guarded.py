@@ -17,9 +17,9 @@ from mfcbf_jax.cbf.command import Status
 from mfcbf_jax.cbf.tube_monitor import SLIGHT, TubeMonitor
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.errors import InputError, RobotFault
-from mfcbf_jax.guard._explanation import _AGAIN
+from mfcbf_jax.guard._explanation import _AGAIN, ExplainedInfo
 from mfcbf_jax.guard.compiled import NO_RESPONSE, speed_limit
-from mfcbf_jax.robot.coverage import certified_speed, check_coverage, hold_for, takes_guard
+from mfcbf_jax.robot.coverage import certified_speed, check_coverage, hold_for, longest_tick, takes_guard
 from mfcbf_jax.robot.drive import Controller, Run, drive
 from mfcbf_jax.robot.interface import Joints, Robot, State, speed_limits, standing_command, takes_positions
 from mfcbf_jax.robot.interrupts import call_user_code, deferred_interrupts
@@ -41,6 +41,18 @@ STOPS = {
     Status.OFF_TRACK: "The robot left the certified error bound: it is not where its commands should "
     "have put it. Look for a contact, a changed payload or a speed limit, then record and learn again.",
 }
+
+
+def check_start(info: ExplainedInfo, nearest: str | None) -> None:
+    """Raise `InputError` unless the guard's `info`, for a robot that is to stand still, shows it safe."""
+    if info.h_min < 0:
+        which = f" ({nearest})" if nearest else ""
+        raise InputError(
+            f"The start is not safe: h = {info.h_min:.4f}, inside an obstacle or beyond a limit{which}. "
+            "Move the robot clear, or correct the obstacle."
+        )
+    if info.status in STOPS:
+        raise InputError(f"The start is not safe. {STOPS[info.status]} {info.reason}")
 
 
 class GuardedRun:
@@ -100,8 +112,7 @@ class GuardedRun:
         self._slowed, self._error_share = 0, 0.0
         self.wanted = self.command = np.zeros(len(self.joints))  # at the latest tick
         self._speeds = self.max_speed.tolist()
-        # A delay that is a twentieth of the filter's time constant changes little.
-        self._longest_tick = robot.period + max(0.01, 0.05 / certificate.alpha)
+        self._longest_tick = longest_tick(certificate, robot.period)
         self._window_start, self._window_ticks, self._last_tick = 0.0, 0, 0.0
         self._check_start(at_first, row_names)
 
@@ -112,15 +123,10 @@ class GuardedRun:
         self.q = state.q[self.joints] - self._origin  # the latest position
         _, info = self._safe(self.q, self.q * (self._positions and self.guarded))
         self._safe.reset()
-        if info.h_min < 0:
-            nearest = int(jax.jit(barrier_values)(as_tuple(barriers), self.q).argmin()) if row_names else None
-            which = "" if nearest is None else f" ({row_names[nearest]})"
-            raise InputError(
-                f"The start is not safe: h = {info.h_min:.4f}, inside an obstacle or beyond a limit{which}. "
-                "Move the robot clear, or correct the obstacle."
-            )
-        if info.status in STOPS:
-            raise InputError(f"The start is not safe. {STOPS[info.status]} {info.reason}")
+        nearest = None
+        if info.h_min < 0 and row_names:
+            nearest = row_names[int(jax.jit(barrier_values)(as_tuple(barriers), self.q).argmin())]
+        check_start(info, nearest)
         if info.status == Status.FILTERED and self._filtered:
             self.warnings.append(
                 "An obstacle is near or coming closer: the robot will be moved away from it."
