@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 # uv is quicker, but only pip reads pip.conf, where a mirror may be set.
-install = $(BIN)/uv pip install --python $(BIN)/python --compile-bytecode -c constraints.txt -e '$(1)' \
-	|| $(BIN)/pip install -c constraints.txt -e '$(1)'
+install_in = $(BIN)/uv pip install --python $(1)/bin/python --compile-bytecode $(2) || $(1)/bin/pip install $(2)
+install = $(call install_in,$(VENV),-c constraints.txt -e '$(1)')
 
 # Most of the tests' time is compilation. The other targets compile as users do.
 QUICK_COMPILE := --xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false
 
-.PHONY: demo test test-slow test-all test-newest lint docs wheel
+LEROBOT := lerobot[dataset,feetech,hardware]==0.6.1
+ROS_PACKAGES := rclpy rmw-fastrtps-cpp diagnostic-msgs sensor-msgs std-msgs std-srvs
+
+.PHONY: demo test test-slow test-all test-newest test-gymnasium test-lerobot test-ros2 bench-ros2 lint docs wheel
 
 demo: $(VENV)/.core
 	$(BIN)/mfcbf demo
@@ -24,6 +27,19 @@ test-newest: $(VENV)/.dev
 
 test-all: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# Each framework has an environment of its own.
+test-gymnasium: .venv-gymnasium/.ready
+	.venv-gymnasium/bin/pytest tests/integrations/test_gymnasium.py
+
+test-lerobot: .venv-lerobot/.ready
+	.venv-lerobot/bin/python -m pytest -rP tests/integrations/so101
+
+test-ros2: .venv-ros/.ready
+	.ci/loopback-only .venv-ros/bin/python -m pytest tests/integrations/test_ros2.py
+
+bench-ros2: .venv-ros/.ready
+	.ci/loopback-only .venv-ros/bin/python -m mfcbf_jax.experiments.benchmarks.ros_node
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check
@@ -49,3 +65,22 @@ $(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/uv
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/uv
 	$(call install,.[dev])
 	touch $@ $(VENV)/.core
+
+# panda-gym asks for NumPy 1, and works with 2.
+.venv-gymnasium/.ready: pyproject.toml constraints.txt | $(BIN)/uv
+	$(PYTHON) -m venv $(@D)
+	$(call install_in,$(@D),-c constraints.txt -e '.[gymnasium]' pybullet pytest)
+	$(call install_in,$(@D),--no-deps panda-gym==3.0.7)
+	touch $@
+
+# No constraints: LeRobot caps NumPy and others below them. PyPI's PyTorch would bring gigabytes of CUDA.
+.venv-lerobot/.ready: pyproject.toml | $(BIN)/uv
+	test -x $(@D)/bin/pip || micromamba create --quiet --yes --prefix $(abspath $(@D)) --channel conda-forge \
+		python=3.12 'pytorch-cpu>=2.7,<2.12' 'torchvision=*=cpu*' 'numpy<2.3' pip
+	$(call install_in,$(@D),'$(LEROBOT)' -e '.[mujoco]' example-robot-data pytest)
+	touch $@
+
+.venv-ros/.ready: pyproject.toml constraints.txt | $(BIN)/uv
+	$(PYTHON) -m venv $(@D)
+	$(call install_in,$(@D),-c constraints.txt -e . pytest $(addprefix ros-jazzy-,$(ROS_PACKAGES)))
+	touch $@

@@ -1,0 +1,5 @@
+import sys
+
+from mfcbf_jax.integrations.ros2 import main
+
+sys.exit(main())
