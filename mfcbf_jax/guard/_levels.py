@@ -46,8 +46,9 @@ def required_of(
     """
     low, steepness = lows([stopped]), jnp.abs(now.gradient)
     closing, leeway = (low[0] < 0) & (now.rate < 0), total(steepness * model.leeway[:, None])
-    # An h below its level shows a motion too slow to have been seen.
-    moved |= level.unsettled | (closing | (now.h < level.value[0])).any()
+    # An h that has fallen below zero, or well below a lower level, shows a motion too slow to have been seen.
+    overrun = now.h < level.value[0] - jnp.where(level.value[0] < 0, leeway, 0)
+    moved |= level.unsettled | (closing | overrun).any()
     entry = jnp.where(moved, place.q, level.entry)
 
     def resting_at(position: Array) -> Array:

@@ -193,6 +193,10 @@ class Guard:
         self.reset(target if target is not None and np.isfinite(target).all() else None)
         return True
 
+    def copy(self) -> "Guard":
+        """The same guard for another robot, at rest."""
+        return Guard(self.model, self._barriers, self._joints)
+
     def init(self, target: Numbers | None = None) -> GuardState:
         """The state of a robot at rest."""
         return tick.init(self.model, self._barriers, target)

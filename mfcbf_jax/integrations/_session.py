@@ -21,7 +21,7 @@ from mfcbf_jax.integrations._host import HostedLoop
 from mfcbf_jax.robot.coverage import certified_speed, check_coverage, hold_for, longest_tick
 from mfcbf_jax.robot.interface import JointBox, Joints
 from mfcbf_jax.robot.recorder import Recorder
-from mfcbf_jax.scenes.scenario import Obstacles, Scenario
+from mfcbf_jax.scenes.scenario import Scenario
 
 _TIMED_TICKS, _TIMED_SECONDS = 10, 0.3  # the least over which the loop's rate is measured
 _EARLY = 0.25  # of a period: a call that comes no sooner is on time
@@ -158,17 +158,11 @@ def read_scene(path: str | Path, names: Sequence[str], travel: JointBox | None =
         )
     if scene.moving:
         raise InputError(f"An obstacle in {path} has a velocity, but nothing here says when it sets out.")
-    scene = replace(scene, obstacles=_named(scene.obstacles), cell=_named(scene.cell))
     boxes = [box for box in (scene.limits, travel) if box is not None]
     if not boxes:
         return scene
     lower, upper = np.max([box.lower for box in boxes], 0), np.min([box.upper for box in boxes], 0)
     return replace(scene, limits=joint_limits(lower, upper, name=list(names)))
-
-
-def _named(groups: Sequence[Obstacles]) -> tuple[Obstacles, ...]:
-    """So that the guard's reasons use the file's names."""
-    return tuple(replace(group, shapes=replace(group.shapes, names=group.names)) for group in groups)
 
 
 def _new_log(folder: Path) -> Path:

@@ -89,7 +89,7 @@ class GuardActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         command = "position" if guard.model.positions else "velocity"
         refuse_uncovered(loop_problems(1 / certified, command, loop), loop)
         self._actions.check_speed(guard.max_speed, "Give make_guard a lower max_speed.")
-        self.guard = Guard(guard.model, guard._barriers, guard._joints)
+        self.guard = guard.copy()
         self.last: ExplainedInfo | None = None
         self._position, self._barriers, self._clock = position, barriers, clock
         self._seen: tuple[np.ndarray, Barriers | None] | None = None

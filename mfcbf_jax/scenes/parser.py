@@ -165,7 +165,9 @@ def _group(section: str, entries: Mapping[str, Any], dimension: int) -> tuple[Ob
         kinds.setdefault(kind, {})[name] = replace(shape, velocity=np.array([velocity]))
     return tuple(
         Obstacles(
-            shapes=jax.tree.map(lambda *parts: np.concatenate(parts), *shapes.values()),
+            shapes=replace(
+                jax.tree.map(lambda *parts: np.concatenate(parts), *shapes.values()), names=tuple(shapes)
+            ),
             until=np.array([entries[name].until for name in shapes]),
             names=tuple(shapes),
             ignore=ignore,

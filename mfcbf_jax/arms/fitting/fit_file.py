@@ -1,15 +1,13 @@
 """An arm's fitted shapes as JSON: in the user's cache, and for the built-in models."""
 
 import json
-import os
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from mfcbf_jax.arms.arm import Arm, LinkCapsule
-from mfcbf_jax.files import write_text
+from mfcbf_jax.files import cache_folder, write_text
 
 _VERSION = 3  # of the fit: raise it when the fit changes
 _CAPSULES = ("capsules", "pieces", "finger_pieces")
@@ -28,13 +26,13 @@ def with_shapes(arm: Arm, text: str) -> Arm:
 
 
 def cached_fit(arm: Arm, key: str, fit: Callable[[], Arm]) -> Arm:
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mfcbf-jax" / "arms"
+    if (folder := cache_folder("arms")) is None:
+        return with_shapes(arm, shapes_text(fit()))
     path = folder / f"{_VERSION}-{key}.json"
     with suppress(OSError, ValueError, TypeError, KeyError):
         return with_shapes(arm, path.read_text("utf-8"))
     text = shapes_text(fit())
     with suppress(OSError):  # without a cache, the next load fits again
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         write_text(path, text)
     return with_shapes(arm, text)
 
