@@ -70,8 +70,10 @@ def decide(model: Model, known: Situation, barriers: tuple[Barrier, ...], wanted
     unsettled = jnp.array([False, *(level.unsettled for level in known.levels)]).any()
     anew = unsettled & (largest(total(motion.faded[:2])) < _RESTING * speed)
     floor = model.overshoot if model.contact and model.positions else model.bound.floor
-    blur = jnp.where(anew, 0, jnp.maximum(paths.spread[:, 0] - floor, 0))
-    place = Place(q, blur, jnp.where(anew, q, known.anchor.start[:, 0]))
+    center, blur = (
+        jnp.where(anew, 0, x) for x in (paths.center[:, 0], (paths.spread[:, 0] - floor).clip(min=0))
+    )
+    place = Place(q, q + center, blur, jnp.where(anew, q, known.anchor.start[:, 0]))
     found = [
         required_of(model, level, bound.now, values, place, moved)
         for level, bound, (values, _), moved in zip(known.levels, bounds, stopped, known.moved, strict=True)

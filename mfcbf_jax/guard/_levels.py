@@ -26,7 +26,8 @@ class Level(NamedTuple):
 
 class Place(NamedTuple):
     q: Float[Array, " n"]
-    blur: Float[Array, " n"]  # by which its motion widens the robot's present box beyond the floor
+    center: Float[Array, " n"]  # of its present box
+    blur: Float[Array, " n"]  # by which its motion widens that box beyond the floor
     anchor: Float[Array, " n"]  # where it was when stopping was last verified
 
 
@@ -54,7 +55,7 @@ def required_of(
     def resting_at(position: Array) -> Array:
         """Each row's lower bound for a robot that rests there, to first order."""
         return stopped[:, 0] + total(
-            steepness * place.blur[:, None] + now.gradient * (position - place.q)[:, None]
+            steepness * place.blur[:, None] + now.gradient * (position - place.center)[:, None]
         )
 
     # A servo sticks until its target leads it, so it has left only once it has room for that.

@@ -16,6 +16,8 @@ from mfcbf_jax.guard.steering import CLEARANCE, steer
 from mfcbf_jax.guard.stopping import Motion, ramp
 from mfcbf_jax.runtime.reductions import every, largest, root, smallest, total
 
+_UNTOUCHED = 0.25
+
 
 class Search(NamedTuple):
     """A line search; and after it, for a servo, its result with the harmless joints not held back."""
@@ -84,6 +86,8 @@ def propose(
     kept = jnp.where(
         departs, jnp.clip(room / 2, 0, usual), jnp.where(room < 0, usual, jnp.minimum(room, usual))
     )
+    # Under an earlier anchor that spending adds up, so a last part of the reserve is never touched.
+    untouched = jnp.where(room < 0, _UNTOUCHED * usual, 0)
     # The leeway is there for the robot's errors, so no command may spend it on purpose.
     rounding = jnp.finfo(stop.dtype).eps ** 0.6 * largest(jnp.abs(now.gradient))
     least_rise = (
@@ -94,8 +98,11 @@ def propose(
 
     def told(search: Search, passed: Array, room: Lows) -> tuple[Search, Array]:
         deeper = (room[0] + level < 0) & (rising(search.proposal) < least_rise)
-        spare = smallest(room) - kept
-        line, chosen = line_search.narrowed(search.line, passed & every(~deeper), spare)
+        passed, spare = (
+            passed & every(~deeper & (smallest(room) >= untouched)),
+            smallest(room) - kept - untouched,
+        )
+        line, chosen = line_search.narrowed(search.line, passed, spare)
         if not by_joint:
             return search._replace(line=line), chosen
         # Within a servo's interval, a joint that leads away from all that is too near costs no clearance.
@@ -105,7 +112,7 @@ def propose(
         further = jnp.where(harmless, target, best)
         tried = search.line.done | (line.best == 1) | every(further == best)
         following = Search(_unless(search.line.done, line, search.line), harmless, further, tried)
-        return following, jnp.where(search.line.done, passed & every(~deeper), chosen)
+        return following, jnp.where(search.line.done, passed, chosen)
 
     # A row that only an earlier anchor can clear has an unknown room, for which the reserve stands in.
     spare = jnp.where(room < 0, departs * usual, room - kept)

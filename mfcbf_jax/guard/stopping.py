@@ -16,8 +16,8 @@ from mfcbf_jax.runtime._fusion import FEW, in_any_batch, materialised
 from mfcbf_jax.runtime.reductions import largest, total
 
 _WIDENING = 1.5  # times the most that a leg is seen to miss of the path: what its boxes are widened by
-# The error bound is taken at the vertices. A robot that pulls away is lowest between two, by these terms.
-_BETWEEN = 1.1
+# The error bound is taken at the vertices. Its terms that grow with the motion may peak between two.
+_BETWEEN, _GROWING = 1.1, ("ahead", "behind", "aside", "quick", "timing")
 
 
 class Motion(NamedTuple):
@@ -145,7 +145,7 @@ def stopping_paths(
         position, travels = position + anchor.travels[0], travels + anchor.travels[1:]
         start, before, excused = anchor.start, anchor.faded, anchor.excused
     position, travels, velocity, missed = materialised((position, travels, velocity, missed))
-    bound = model.bound._replace(aside=_BETWEEN * model.bound.aside, timing=_BETWEEN * model.bound.timing)
+    bound = model.bound._replace(**{term: _BETWEEN * getattr(model.bound, term) for term in _GROWING})
     below, above = error_bounds(bound, position, travels, before, velocity)
     low, high = start + position - below - missed - excused, start + position + above + missed + excused
     if anchor is not None and target is not None and model.overshoot is not None:
