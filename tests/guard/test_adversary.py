@@ -202,5 +202,5 @@ def test_an_error_at_the_edge_of_the_bound_never_makes_it_cross(scene, double, o
 def test_it_does_cross_a_guard_whose_verifier_passes_everything(made_up, monkeypatch):
     monkeypatch.setattr("mfcbf_jax.guard._decision.verify", lambda check, _: (True, 1 + 0 * check.required))
     play.clear_cache()
-    assert tally(made_up, joint_space, False, 2, 50, steer=True)["crossed"]
+    assert tally(made_up, joint_space, False, 2, 50, steer=False)["crossed"]
     play.clear_cache()
