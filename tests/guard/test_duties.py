@@ -51,6 +51,7 @@ class Robot(RuleBasedStateMachine):
         )
         self.q, self.u, self.target, self.memory = *np.zeros((3, 2)), np.zeros((len(made.drive), 2))
         self.time, self.clock, self.reading, self.braking = 0.0, 0.0, np.zeros(2), False
+        self.tripped = 0  # ticks
         self.random = np.random.default_rng(0)
         self.guard.reset(*[self.target] * self.positions)
 
@@ -83,7 +84,9 @@ class Robot(RuleBasedStateMachine):
         assert np.abs(u).max() <= 1 + 1e-6
         assert not info.unannounced and (info.status != mf.Status.INFEASIBLE), "took noise for motion"
         self.braking = self.braking or info.status in FAULTS
-        if self.braking:
+        # A servo that has tripped is first relieved, for half a second.
+        self.tripped = self.tripped + 1 if info.status == mf.Status.OFF_TRACK else 0
+        if self.braking and not (self.positions and 1 < self.tripped <= 1 + 0.5 / self.period):
             reach = 0.999 * self.period * self.made.model.acceleration[0]
             assert np.abs(u).max() <= max(np.abs(self.u).max() - reach, 1e-6), "a fault did not end at rest"
         self.u, self.target, self.braking = u, sent * self.positions, self.braking and np.abs(u).max() > 1e-6
