@@ -165,7 +165,7 @@ def tally(made_up, scene, double, robots, runs, **options):
         "inside": int((~clear).any(1).sum()),
         "ended deeper than stopping": int((deeper > 1e-6).any(1).sum()),
         "by at most": float(deeper.max()),
-        "of the leeway": float((deeper / (stopping - least_allowed + 1e-12)).max()),
+        "of the leeway": float(((deeper - 1e-6) / (stopping - least_allowed + 1e-12)).max()),
         "stopped by the monitor": int((status == mf.Status.OFF_TRACK).sum()),
         "mean ticks": float(ticks.mean()),
     }
