@@ -1,4 +1,5 @@
 from . import guard as guard
+from .arms.cloud import point_cloud as point_cloud
 from .arms.collision.clearance import arm_clearance as arm_clearance
 from .arms.files.mjcf import mjcf_arm as mjcf_arm
 from .arms.files.urdf import urdf_arm as urdf_arm
@@ -8,7 +9,9 @@ from .arms.models import dh_arm as dh_arm
 from .arms.models import ur_arm as ur_arm
 from .arms.shapes import box as box
 from .arms.shapes import capsule as capsule
+from .arms.shapes import cylinder as cylinder
 from .arms.shapes import plane as plane
+from .arms.track import tracked as tracked
 from .barriers.joint_space import barrier_values as barrier_values
 from .barriers.joint_space import custom_barrier as custom_barrier
 from .barriers.joint_space import half_space as half_space
@@ -35,6 +38,9 @@ from .logs.read import read_log as read_log
 from .lyapunov.learner import LearnerSettings as LearnerSettings
 from .lyapunov.training import Candidate as Candidate
 from .lyapunov.trajectories import fit_lyapunov as fit_lyapunov
+from .perception.depth import depth_points as depth_points
+from .perception.meshes import mesh as mesh
+from .perception.point_files import read_points as read_points
 from .robot.guarded import run_guarded as run_guarded
 from .robot.interface import Robot as Robot
 from .robot.interface import State as State

@@ -1,0 +1,1 @@
+"""Obstacles from sensors and files: depth images, scans and meshes, as points."""
