@@ -1,14 +1,26 @@
-"""A scene file for an adapter, which has no Hydra config round it."""
+"""A user's YAML file, read without Hydra, which a control process must not load."""
 
+import io
 from pathlib import Path
 
-from omegaconf import OmegaConf
+import yaml
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.experiments.cli.user_configs import loaded
+from mfcbf_jax.experiments.cli.yaml_limits import check_yaml
 from mfcbf_jax.scenes.parser import parse_scenario
 from mfcbf_jax.scenes.scenario import Scenario
+
+
+def loaded(path: Path, what: str) -> DictConfig:
+    try:
+        node = OmegaConf.load(io.StringIO(check_yaml(path).decode()))
+    except (OSError, UnicodeError, yaml.YAMLError) as error:
+        raise InputError(f"Cannot read the {what} {path}: {error}") from error
+    if not isinstance(node, DictConfig):
+        raise InputError(f"The {what} {path} must hold `key: value` lines.")
+    return node
 
 
 def scenario_in(path: Path) -> Scenario:
