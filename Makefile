@@ -1,5 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
+# Each framework has an environment of its own in this folder.
+ENVS ?= .
 BIN := $(VENV)/bin
 # uv is quicker, but only pip reads pip.conf, where a mirror may be set.
 install_in = $(BIN)/uv pip install --python $(1)/bin/python --compile-bytecode $(2) || $(1)/bin/pip install $(2)
@@ -28,18 +30,17 @@ test-newest: $(VENV)/.dev
 test-all: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
-# Each framework has an environment of its own.
-test-gymnasium: .venv-gymnasium/.ready
-	.venv-gymnasium/bin/pytest tests/integrations/test_gymnasium.py
+test-gymnasium: $(ENVS)/.venv-gymnasium/.ready
+	$(ENVS)/.venv-gymnasium/bin/pytest tests/integrations/test_gymnasium.py
 
-test-lerobot: .venv-lerobot/.ready
-	.venv-lerobot/bin/python -m pytest -rP tests/integrations/so101
+test-lerobot: $(ENVS)/.venv-lerobot/.ready
+	$(ENVS)/.venv-lerobot/bin/python -m pytest -rP tests/integrations/so101
 
-test-ros2: .venv-ros/.ready
-	.ci/loopback-only .venv-ros/bin/python -m pytest tests/integrations/test_ros2.py
+test-ros2: $(ENVS)/.venv-ros/.ready
+	.ci/loopback-only $(ENVS)/.venv-ros/bin/python -m pytest tests/integrations/test_ros2.py
 
-bench-ros2: .venv-ros/.ready
-	.ci/loopback-only .venv-ros/bin/python -m mfcbf_jax.experiments.benchmarks.ros_node
+bench-ros2: $(ENVS)/.venv-ros/.ready
+	.ci/loopback-only $(ENVS)/.venv-ros/bin/python -m mfcbf_jax.experiments.benchmarks.ros_node
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check
@@ -67,20 +68,20 @@ $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/uv
 	touch $@ $(VENV)/.core
 
 # panda-gym asks for NumPy 1, and works with 2.
-.venv-gymnasium/.ready: pyproject.toml constraints.txt | $(BIN)/uv
+$(ENVS)/.venv-gymnasium/.ready: pyproject.toml constraints.txt | $(BIN)/uv
 	$(PYTHON) -m venv $(@D)
 	$(call install_in,$(@D),-c constraints.txt -e '.[gymnasium]' pybullet pytest)
 	$(call install_in,$(@D),--no-deps panda-gym==3.0.7)
 	touch $@
 
 # No constraints: LeRobot caps NumPy and others below them. PyPI's PyTorch would bring gigabytes of CUDA.
-.venv-lerobot/.ready: pyproject.toml | $(BIN)/uv
+$(ENVS)/.venv-lerobot/.ready: pyproject.toml | $(BIN)/uv
 	test -x $(@D)/bin/pip || micromamba create --quiet --yes --prefix $(abspath $(@D)) --channel conda-forge \
 		python=3.12 'pytorch-cpu>=2.7,<2.12' 'torchvision=*=cpu*' 'numpy<2.3' pip
 	$(call install_in,$(@D),'$(LEROBOT)' -e '.[mujoco]' example-robot-data pytest)
 	touch $@
 
-.venv-ros/.ready: pyproject.toml constraints.txt | $(BIN)/uv
+$(ENVS)/.venv-ros/.ready: pyproject.toml constraints.txt | $(BIN)/uv
 	$(PYTHON) -m venv $(@D)
 	$(call install_in,$(@D),-c constraints.txt -e . pytest $(addprefix ros-jazzy-,$(ROS_PACKAGES)))
 	touch $@
