@@ -1,7 +1,6 @@
 """A robot in a framework's real-time loop: the checks of a guarded run, the guard, and the log."""
 
 import math
-import statistics
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -14,7 +13,7 @@ import numpy as np
 from mfcbf_jax.barriers.joint_space import joint_limits
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.certify.certificate_file import load_certificate
-from mfcbf_jax.errors import InputError
+from mfcbf_jax.errors import InputError, RobotFault
 from mfcbf_jax.guard._explanation import ExplainedInfo
 from mfcbf_jax.guard.compiled import Guard, make_guard
 from mfcbf_jax.integrations._host import HostedLoop
@@ -23,8 +22,9 @@ from mfcbf_jax.robot.interface import JointBox, Joints
 from mfcbf_jax.robot.recorder import Recorder
 from mfcbf_jax.scenes.scenario import Scenario
 
+COMPILING = "Making the guard. The first time, that may take a minute."
 _TIMED_TICKS, _TIMED_SECONDS = 10, 0.3  # the least over which the loop's rate is measured
-_EARLY = 0.25  # of a period: a call that comes no sooner is on time
+_ON_TIME = 0.25  # of a period, either way
 _DRIFT = 0.98  # of a period: a loop that is slightly quick loses no tick
 
 
@@ -75,10 +75,10 @@ class Session:
             rate = self._certificate.data.rate_hz
         self.period = 1 / rate if rate else 0.0
         self._loop: Any = HostedLoop(len(names), self.period, command, remedy, simulated)
-        self._due, self._last = -math.inf, -math.inf
+        self._warn, self._due, self._last = warn, -math.inf, -math.inf
         self._timed: list[float] | None = None  # the first ticks' times, until the rate has been checked
         if self._certificate and scene is not None:
-            self.guard = self._make_guard(self._certificate, read_scene(scene, names, travel), warn, options)
+            self.guard = self._make_guard(self._certificate, read_scene(scene, names, travel), options)
             self._timed = []
         else:
             warn("NOTHING IS GUARDED: there is no certificate, so the commands are only recorded.")
@@ -93,14 +93,14 @@ class Session:
 
         Calls that come faster than the certified rate are thinned to it, and the first are only timed.
         """
-        if self._last <= time < self._due - _EARLY * self.period or time == self._last:
+        if self._last <= time < self._due - _ON_TIME * self.period or time == self._last:
             return False
         on_schedule = self._due if time > self._last else time
         self._due, self._last = max(on_schedule + _DRIFT * self.period, time + self.period / 2), time
         if self._timed is not None:
             self._timed.append(time)
             if len(self._timed) > _TIMED_TICKS and abs(time - self._timed[0]) >= _TIMED_SECONDS:
-                self._check_rate(statistics.median(np.diff(self._timed)))
+                self._check_rate(np.diff(self._timed))
                 self._timed = None
         return self._timed is None
 
@@ -112,23 +112,28 @@ class Session:
         return command
 
     def record(self, time: float, sent: Joints, q: Joints) -> None:
-        if self._recorder:
-            self._recorder.add(time, sent, q)
+        """A log that fails is given up, and `close` raises. An error now would end the guarding too."""
+        try:
+            if self._recorder:
+                self._recorder.add(time, sent, q)
+        except RobotFault as error:
+            self._recorder = None
+            self._warn(f"{error} The robot goes on without it.")
 
     def close(self) -> None:
         self._closing.close()
 
-    def _make_guard(
-        self, certificate: Certificate, scene: Scenario, warn: Callable[[str], Any], options: dict[str, Any]
-    ) -> Guard:
+    def _make_guard(self, certificate: Certificate, scene: Scenario, options: dict[str, Any]) -> Guard:
         if certificate.response is None:
             raise InputError("This certificate has no response: learn again from its log.")
         joints = list(range(self._loop.joints))
         if acceleration := certificate.data.acceleration:  # No framework tells the drive's setting.
-            warn(f"The certificate's acceleration setting is {acceleration:g}. Be sure that it still holds.")
+            self._warn(
+                f"The certificate's acceleration setting is {acceleration:g}. Be sure that it still holds."
+            )
             self._loop = self._loop._replace(acceleration=acceleration)
         for doubt in (*check_coverage(certificate, self._loop, joints), *scene.warnings):
-            warn(doubt)
+            self._warn(doubt)
         speed = certified_speed(certificate, joints)
         if scene.max_speed is not None:
             speed = np.minimum(speed, scene.max_speed)
@@ -137,9 +142,11 @@ class Session:
         assert isinstance(guard, Guard)
         return guard
 
-    def _check_rate(self, tick: float) -> None:
+    def _check_rate(self, ticks: np.ndarray) -> None:
+        """A busy computer makes some ticks late, as `run` allows. A slower loop makes nearly all late."""
         assert self._certificate is not None
-        if tick > longest_tick(self._certificate, self.period):
+        quick, tick = np.quantile(ticks, [0.25, 0.5]).tolist()
+        if tick > longest_tick(self._certificate, self.period) or quick > (1 + _ON_TIME) * self.period:
             check_coverage(self._certificate, self._loop._replace(period=tick), range(self._loop.joints))
 
 

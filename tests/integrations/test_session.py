@@ -1,5 +1,7 @@
 """What the adapters share. These need no framework."""
 
+import os
+import signal
 import subprocess
 import sys
 
@@ -20,6 +22,15 @@ def recording(logs, **options):
     return Session(NAMES, "position", logs=logs, **given)
 
 
+def urdf_of(names):
+    joints = "".join(
+        f'<link name="{k + 1}"/><joint name="{name}" type="continuous"><origin xyz="0 0 0.3"/>'
+        f'<parent link="{k}"/><child link="{k + 1}"/></joint>'
+        for k, name in enumerate(names)
+    )
+    return f'<robot name="arm"><link name="0"/>{joints}</robot>'
+
+
 def test_a_missing_framework_is_one_line_on_what_to_install():
     script = """
 import importlib, sys
@@ -32,9 +43,36 @@ for name in ("gymnasium", "lerobot", "ros2"):
 """
     lines = subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()
     for line, advice in zip(
-        lines, ("mfcbf-jax[gymnasium]", "pip install lerobot", "setup.bash"), strict=True
+        lines, ("mfcbf-jax[gymnasium]", "pip install 'lerobot", "setup.bash"), strict=True
     ):
         assert advice in line
+
+
+@pytest.mark.parametrize(("adapter", "framework"), [("ros2", "rclpy"), ("lerobot", "lerobot")])
+def test_a_command_without_its_framework_prints_only_that_line(tmp_path, adapter, framework):
+    (tmp_path / f"{framework}.py").write_text(f"raise ModuleNotFoundError(name={framework!r})")
+    command = [sys.executable, "-m", f"mfcbf_jax.integrations.{adapter}"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    (line,) = done.stderr.splitlines()
+    assert done.returncode == 2 and line.startswith(f"{framework} is not installed: ")
+
+
+def test_a_scene_is_read_with_its_references_and_without_hydra(tmp_path):
+    (tmp_path / "scene.yaml").write_text(
+        "start: [0, 0]\nmax_speed: 5e-1\narm: {urdf: arm.urdf, radius: 0.02}\n"
+        "joint_limits: {lower: '${oc.env:LOWEST}', upper: '${scenario.max_speed}'}"
+    )
+    (tmp_path / "arm.urdf").write_text(urdf_of(NAMES))
+    script = f"""
+import sys
+from mfcbf_jax.integrations._session import read_scene
+limits = read_scene({str(tmp_path / "scene.yaml")!r}, {NAMES}).limits
+print(limits.lower, limits.upper, {{"hydra", "flax", "optax", "matplotlib"}} & set(sys.modules))
+"""
+    said = subprocess.check_output(
+        [sys.executable, "-c", script], env=os.environ | {"LOWEST": "-2"}, text=True
+    )
+    assert said == "[-2. -2.] [0.5 0.5] set()\n"
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
@@ -59,6 +97,18 @@ def test_each_session_writes_its_own_log(tmp_path):
     log = mf.read_log(session.log)
     assert len([*tmp_path.glob("new/*.csv")]) == 2 and log.simulated
     np.testing.assert_allclose(log.target, targets[2:])
+
+
+def test_a_log_that_fails_does_not_end_the_run(tmp_path):
+    doubts = []
+    session = recording(tmp_path, warn=doubts.append)
+    writer = session._recorder._stream._writer
+    writer.send_signal(signal.SIGKILL), writer.wait()
+    for tick in range(3):
+        session.record(tick, np.zeros(2), np.zeros(2))
+    assert sum("can no longer be written" in doubt for doubt in doubts) == 1
+    with pytest.raises(mf.RobotFault, match="can no longer be written"):
+        session.close()
 
 
 @pytest.mark.parametrize("options", [{"scene": "scene.yaml"}, {"certificate": "certificate.json"}])
@@ -88,12 +138,7 @@ def test_a_scenes_limits_lie_within_the_robots_travel(tmp_path):
     ],
 )
 def test_a_scene_for_another_robot_is_refused(tmp_path, text, words):
-    joints = "".join(
-        f'<link name="{k + 1}"/><joint name="{name}" type="continuous"><origin xyz="0 0 0.3"/>'
-        f'<parent link="{k}"/><child link="{k + 1}"/></joint>'
-        for k, name in enumerate(NAMES[::-1])
-    )
-    (tmp_path / "arm.urdf").write_text(f'<robot name="arm"><link name="0"/>{joints}</robot>')
+    (tmp_path / "arm.urdf").write_text(urdf_of(NAMES[::-1]))
     (tmp_path / "scene.yaml").write_text(text)
     with pytest.raises(mf.InputError, match=words):
         read_scene(tmp_path / "scene.yaml", NAMES)

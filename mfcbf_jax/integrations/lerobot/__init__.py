@@ -5,7 +5,10 @@ LeRobot's commands load it with --robot.discover_packages_path=mfcbf_jax.integra
 
 from mfcbf_jax.integrations._host import needs
 
-with needs("lerobot draccus", "pip install lerobot mfcbf-jax, in one command, on Python 3.12 or newer"):
+with needs(
+    "lerobot draccus",
+    "pip install 'lerobot[dataset,feetech,hardware]' with mfcbf-jax, in one command, on Python 3.12 or newer",
+):
     from mfcbf_jax.integrations.lerobot._config import GuardOptions, register_guarded_types
     from mfcbf_jax.integrations.lerobot._follower import GuardedFollower
 

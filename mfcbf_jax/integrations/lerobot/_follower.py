@@ -10,7 +10,7 @@ from lerobot.robots import Robot, RobotConfig, make_robot_from_config
 from mfcbf_jax.cbf._status import Status
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.guard._explanation import _AGAIN, ExplainedInfo
-from mfcbf_jax.integrations._session import Session
+from mfcbf_jax.integrations._session import COMPILING, Session
 from mfcbf_jax.integrations.lerobot._angles import Angles, arms_of
 from mfcbf_jax.integrations.lerobot._config import GuardOptions, plain_config
 
@@ -115,7 +115,7 @@ class GuardedFollower(Robot):
         options, self._angles = self.options, Angles(self.follower, self.options)
         self._sent, self._status = {}, None
         if options.certificate:
-            logger.info("Making the guard. The first time, that may take a minute.")
+            logger.info(COMPILING)
         self._session = Session(
             self._angles.names,
             "position",
