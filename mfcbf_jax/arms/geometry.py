@@ -1,5 +1,8 @@
 """Closest points in space. Vectors lie along the first axis and the other axes broadcast, in NumPy or JAX."""
 
+from functools import reduce
+
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -9,8 +12,9 @@ from mfcbf_jax.runtime.reductions import largest, root, smallest
 Vectors = Float[Array, "3 *batch"]
 Scalars = Float[Array, "*batch"]
 
-# How far past a box's edge, as a share of the distance, a segment still counts as lying over the face.
+# How far past a shape's edge, as a share of the distance, a segment still counts as lying over the face.
 _OVERHANG = 0.05
+_BISECTIONS = 14  # of a segment, for its nearest point to a cylinder; the error falls fourfold with each
 
 
 def dot(a: Vectors, b: Vectors) -> Scalars:
@@ -108,8 +112,117 @@ def nearest_shares_to_box(start: Vectors, span: Vectors, half: Vectors) -> Float
     return xp.clip(xp.stack([nearest, first, last]), 0, 1)
 
 
+def perpendiculars(axis: Vectors) -> tuple[Vectors, Vectors]:
+    """Two unit vectors that make a right-handed frame with a unit `axis` as its z."""
+    xp, (x, y, z) = namespace(axis), axis
+    side = xp.where(z < 0, -1, 1)
+    scale = -1 / (side + z)
+    return (
+        xp.stack([1 + side * x * x * scale, side * x * y * scale, -side * x]),
+        xp.stack([x * y * scale, side + y * y * scale, -y]),
+    )
+
+
+def cylinder_distance(point: Vectors, radius: Scalars, half: Scalars) -> tuple[Scalars, Vectors]:
+    """The signed distance from the cylinder x² + y² ≤ radius², |z| ≤ half, and its gradient."""
+    xp, (x, y, z) = namespace(point, radius, half), point
+    off_axis, side, cap = _cylinder_excess(point, radius, half)
+    outward, upward = _cylinder_leaning(side, cap)
+    length = _root(outward**2 + upward**2)
+    outward, upward = outward / length, upward / length
+    across = outward * _inverse(off_axis)
+    gradient = [xp.where(off_axis == 0, outward, x * across), y * across, xp.where(z < 0, -upward, upward)]
+    return side * outward + cap * upward, xp.stack(gradient)
+
+
+def nearest_to_cylinder(
+    start: Vectors, span: Vectors, radius: Scalars, half: Scalars
+) -> tuple[Scalars, Scalars, Vectors]:
+    """Where start + t·span, 0 ≤ t ≤ 1, is nearest to the cylinder of `cylinder_distance`, or deepest in it.
+
+    Against the rim that takes a quartic. But the signed distance f(t) is convex, so bisection brackets its
+    minimum, and f lies above its tangents at the bracket's ends. The blend of the two that is level is
+    Kelley's cutting-plane bound: never above min f, and below it by the order of the bracket's square.
+
+    Returns:
+        That t; the bound; and the unit normal of the blended tangent plane, away from the cylinder.
+    """
+    xp = namespace(start, span, radius, half)
+    middle = _bisected(start, span, radius, half)
+    # Twice as wide as need be, so that rounding cannot leave the minimum outside.
+    shares = xp.clip(xp.stack([middle - 0.5**_BISECTIONS, middle + 0.5**_BISECTIONS]), 0, 1)
+    distances, normals = cylinder_distance(start[:, None] + shares * span[:, None], radius, half)
+    slopes = dot(normals, span)
+    falling, rising = slopes
+    weight = xp.where(falling >= 0, 0, xp.where(rising <= 0, 1, falling * _inverse(falling - rising)))
+
+    def blend(low: Array, high: Array) -> Array:
+        return (1 - weight) * low + weight * high
+
+    bound = blend(*(distances - shares * slopes)) + xp.minimum(blend(*slopes), 0)
+    return blend(*shares), bound, length_and_direction(blend(normals[:, 0], normals[:, 1]))[1]
+
+
+def shares_facing_cylinder(
+    start: Vectors, span: Vectors, nearest: Scalars, radius: Scalars, half: Scalars
+) -> Float[Array, "2 *batch"]:
+    """The ends of the stretch about t = `nearest` that lies along the cylinder's side, or over its end."""
+    xp = namespace(start, span, nearest)
+    _, side, cap = _cylinder_excess(start + nearest * span, radius, half)
+    reach = xp.maximum(xp.minimum(side, cap), 0) + _OVERHANG * abs(xp.maximum(side, cap))
+    # What must stay within reach: the height along the side, or else the offset from the axis.
+    offset, rate = (
+        xp.stack([(side < cap) * x[0], (side < cap) * x[1], (side >= cap) * x[2]]) for x in (start, span)
+    )
+    reach, speed = reach + xp.where(side < cap, radius, half), dot(rate, rate)
+    middle = -dot(offset, rate) * _inverse(speed)
+    least = offset + middle * rate
+    spread = _root(xp.maximum(reach**2 - dot(least, least), 0) * _inverse(speed)) + (speed == 0)
+    return xp.clip(xp.stack([middle - spread, middle + spread]), 0, 1)
+
+
+def _cylinder_excess(point: Numbers, radius: Scalars, half: Scalars) -> tuple[Scalars, Scalars, Scalars]:
+    """How far a point is from the axis, beyond the side, and beyond the nearer end."""
+    off_axis = _root(point[0] ** 2 + point[1] ** 2)
+    return off_axis, off_axis - radius, abs(point[2]) - half
+
+
+def _cylinder_leaning(side: Scalars, cap: Scalars) -> tuple[Scalars, Scalars]:
+    """The distance's gradient away from the axis and along it, up to a positive factor."""
+    xp = namespace(side, cap)
+    at_rim = xp.minimum(side, cap) > xp.finfo(side.dtype).eps ** 2  # so that the squares do not underflow
+    return xp.where(at_rim, side, side >= cap), xp.where(at_rim, cap, side < cap)
+
+
+def _bisected(start: Vectors, span: Vectors, radius: Scalars, half: Scalars) -> Scalars:
+    """The middle of the last bracket on the t at which the signed distance stops falling."""
+    xp = namespace(start, span, radius, half)
+    if xp is not np:
+        start, span, radius, half = jax.lax.stop_gradient((start, span, radius, half))
+
+    def halved(_: int, bracket: tuple[Scalars, Scalars]) -> tuple[Scalars, Scalars]:
+        middle, step = bracket
+        x, y, z = point = [start[k] + middle * span[k] for k in range(3)]
+        off_axis, side, cap = _cylinder_excess(point, radius, half)
+        outward, upward = _cylinder_leaning(side, cap)
+        # On the axis, only the height can tell which way is nearer.
+        rise = xp.where(off_axis == 0, 1, off_axis) * xp.sign(z) * span[2]
+        slope = outward * (x * span[0] + y * span[1]) + upward * rise
+        return middle - xp.sign(slope) * step, step / 2
+
+    middle = xp.full_like(start[0] + span[0] + radius, 0.5)
+    bracket = middle, xp.asarray(0.25, middle.dtype)
+    if xp is not np:
+        return jax.lax.fori_loop(0, _BISECTIONS, halved, bracket)[0]
+    return reduce(lambda bracket, k: halved(k, bracket), range(_BISECTIONS), bracket)[0]
+
+
 def _length(vectors: Vectors) -> Numbers:
-    return (np.sqrt if namespace(vectors) is np else root)(dot(vectors, vectors))
+    return _root(dot(vectors, vectors))
+
+
+def _root(square: Numbers) -> Numbers:
+    return (np.sqrt if namespace(square) is np else root)(square)
 
 
 def _first_largest(values: Vectors) -> Array:

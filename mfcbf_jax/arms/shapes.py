@@ -5,7 +5,7 @@ or one for each.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, TypeVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -17,9 +17,10 @@ from mfcbf_jax.errors import InputError
 from mfcbf_jax.runtime.arrays import Numbers, fit, refuse
 
 
-@named_pytree
 @dataclass(frozen=True, eq=False)
-class Capsule:
+class _RoundSegment:
+    """A shape of some radius about the segment from `start` to `end`."""
+
     start: Float[Array, "count 3"]
     end: Float[Array, "count 3"]
     radius: Float[Array, " count"]
@@ -37,6 +38,16 @@ class Capsule:
         )
         velocity, swing = jnp.split(given_or_seen(given, seen), 2, axis=1)
         return replace(self, velocity=velocity, swing=swing)
+
+
+@named_pytree
+class Capsule(_RoundSegment):
+    """With round ends."""
+
+
+@named_pytree
+class Cylinder(_RoundSegment):
+    """With flat ends."""
 
 
 @named_pytree
@@ -61,7 +72,8 @@ class Box:
         )
 
 
-Shape = Sphere | HalfSpace | Capsule | Box
+Shape = Sphere | HalfSpace | Capsule | Cylinder | Box
+_Round = TypeVar("_Round", bound=_RoundSegment)
 
 
 def capsule(
@@ -74,13 +86,34 @@ def capsule(
     name: Name = None,
 ) -> Capsule:
     """All points within `radius` of a segment; one, or many. Both ends have `velocity` unless told apart."""
-    starts = _points(start, "a capsule's start")
-    radii = fit(radius, starts.shape[:1], "a capsule's radius")
-    refuse(radii < 0, "a capsule's radius must not be negative")
-    ends = fit(_points(end, "a capsule's end"), starts.shape, "a capsule's end")
-    first = fit(velocity, starts.shape, "a capsule's velocity")
-    second = first if end_velocity is None else fit(end_velocity, starts.shape, "a capsule's end_velocity")
-    return Capsule(starts, ends, radii, first, second - first, as_names(name, len(radii)))
+    return _round_segment(Capsule, start, end, radius, velocity, end_velocity, name)
+
+
+def cylinder(
+    start: Numbers,
+    end: Numbers,
+    radius: Numbers,
+    velocity: Numbers = 0.0,
+    end_velocity: Numbers | None = None,
+    *,
+    name: Name = None,
+) -> Cylinder:
+    """A solid cylinder with flat ends, such as a can or a disc; one, or many.
+
+    Args:
+        start: The centre of one end.
+        end: The centre of the other.
+        radius: In metres, as they are.
+        velocity: Of both ends, in m/s.
+        end_velocity: Of `end`, if that differs.
+        name: For messages: one text, or one for each.
+    """
+    shape = _round_segment(Cylinder, start, end, radius, velocity, end_velocity, name)
+    refuse(
+        (shape.start == shape.end).all(axis=-1),
+        "a cylinder's start and end must differ, or it has no axis; give a disc some thickness",
+    )
+    return shape
 
 
 def box(
@@ -112,6 +145,25 @@ def plane(point: Numbers, normal: Numbers, velocity: Numbers = 0.0, *, name: Nam
     shape = max(points.shape, normals.shape)
     points, normals = fit(points, shape, "a plane's point"), fit(normals, shape, "a plane's normal")
     return half_space(normals, (normals * points).sum(axis=-1), velocity, name=name)
+
+
+def _round_segment(
+    kind: type[_Round],
+    start: Numbers,
+    end: Numbers,
+    radius: Numbers,
+    velocity: Numbers,
+    end_velocity: Numbers | None,
+    name: Name,
+) -> _Round:
+    its = f"a {kind.__name__.lower()}'s"
+    starts = _points(start, f"{its} start")
+    radii = fit(radius, starts.shape[:1], f"{its} radius")
+    refuse(radii < 0, f"{its} radius must not be negative")
+    ends = fit(_points(end, f"{its} end"), starts.shape, f"{its} end")
+    first = fit(velocity, starts.shape, f"{its} velocity")
+    second = first if end_velocity is None else fit(end_velocity, starts.shape, f"{its} end_velocity")
+    return kind(starts, ends, radii, first, second - first, as_names(name, len(radii)))
 
 
 def _points(value: Numbers, name: str) -> Array:

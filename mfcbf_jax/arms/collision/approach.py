@@ -14,18 +14,22 @@ from mfcbf_jax.arms.geometry import (
     Vectors,
     box_distance,
     cross,
+    cylinder_distance,
     dot,
     length_and_direction,
     nearest_share,
     nearest_share_to_segment,
     nearest_shares_to_box,
+    nearest_to_cylinder,
+    perpendiculars,
+    shares_facing_cylinder,
 )
-from mfcbf_jax.arms.shapes import Box, Capsule, Shape
+from mfcbf_jax.arms.shapes import Box, Capsule, Cylinder, Shape
 from mfcbf_jax.barriers.joint_space import HalfSpace, Sphere
 from mfcbf_jax.runtime.arrays import namespace
 from mfcbf_jax.runtime.reductions import root, smallest, total
 
-WATCHED_POINTS = {Sphere: 1, HalfSpace: 2, Capsule: 3, Box: 3}
+WATCHED_POINTS = {Sphere: 1, HalfSpace: 2, Capsule: 3, Cylinder: 3, Box: 3}
 
 
 class Approach(NamedTuple):
@@ -50,6 +54,8 @@ def approach(shape: Shape, start: Vectors, span: Vectors, watched: int = 3) -> A
         return _to_plane(shape, start, span)
     if isinstance(shape, Box):
         return _to_box(shape, start, span, watched)
+    if isinstance(shape, Cylinder):
+        return _to_cylinder(shape, start, span, watched)
     other = _spread(shape.start)
     point, distance, normal, share = between_segments(
         start, span, other, _spread(shape.end) - other, watched=watched
@@ -99,8 +105,16 @@ def _support(shape: Shape, normal: Float[Array, "3 capsules shapes"]) -> tuple[A
         return towards(shape.center) + extent / 2, speed + root(
             dot(across, across) * total(shape.size.T**2)
         ) / 2
-    reach = jnp.maximum(towards(shape.start), towards(shape.end)) + shape.radius
-    return reach, speed + jnp.maximum(towards(shape.swing), 0)
+    reach = jnp.maximum(towards(shape.start), towards(shape.end))
+    speed += jnp.maximum(towards(shape.swing), 0)
+    if isinstance(shape, Capsule):
+        return reach + shape.radius, speed
+    # A rim reaches out by radius·sin(angle of the normal to the axis). In a time t the axis turns by an angle
+    # whose sine is at most t·|swing|/length, and sines are subadditive.
+    length, axis = length_and_direction((shape.end - shape.start).T)
+    across = cross(normal, axis[:, None])
+    tilting = root(total(shape.swing.T**2)) / length
+    return reach + shape.radius * root(dot(across, across)), speed + shape.radius * tilting
 
 
 def _to_sphere(shape: Sphere, start: Vectors, span: Vectors) -> Approach:
@@ -126,6 +140,28 @@ def _to_box(shape: Box, start: Vectors, span: Vectors, watched: int) -> Approach
     point = start + shares * span
     normal = axes[0] * outward[0] + axes[1] * outward[1] + axes[2] * outward[2]
     velocity = _spread(shape.velocity) + cross(_spread(shape.angular_velocity), point - center)
+    return Approach(point, distance, normal, velocity)
+
+
+def _to_cylinder(shape: Cylinder, start: Vectors, span: Vectors, watched: int) -> Approach:
+    xp = namespace(start, shape.start, shape.end, shape.radius)
+    length, axis = length_and_direction(_spread(shape.end - shape.start))
+    center, axes = _spread(shape.start + shape.end) / 2, [*perpendiculars(axis), axis]
+    local_start, local_span = (xp.stack([dot(axis, x) for axis in axes]) for x in (start - center, span))
+    size = shape.radius, length / 2
+    shares, distance, outward = nearest_to_cylinder(local_start, local_span, *size)
+    if watched > 1:
+        ends = shares_facing_cylinder(local_start, local_span, shares, *size)[: watched - 1, 0]
+        further, their_outward = cylinder_distance(local_start + ends * local_span, *size)
+        shares, distance = xp.concatenate([shares, ends]), xp.concatenate([distance, further])
+        outward = xp.concatenate([outward, their_outward], axis=1)
+    point = start + shares * span
+    normal = axes[0] * outward[0] + axes[1] * outward[1] + axes[2] * outward[2]
+    # The nearest point of the cylinder moves with its place along the axis, and rocks as the axis turns.
+    touched, swing = point - distance * normal - center, _spread(shape.swing)
+    height = dot(touched, axis)
+    rocking = axis * dot(touched - height * axis, swing) / length
+    velocity = _spread(shape.velocity) + (0.5 + height / length) * swing - rocking
     return Approach(point, distance, normal, velocity)
 
 
