@@ -56,6 +56,13 @@ def real_logs():
 
 
 @pytest.fixture(scope="session")
+def shared_scenes():
+    if not os.environ.get("MFCBF_SCENES"):
+        pytest.skip("MFCBF_SCENES does not name the folder of third-party scenes")
+    return (Path(__file__).parents[1] / os.environ["MFCBF_SCENES"]).resolve()
+
+
+@pytest.fixture(scope="session")
 def robots():
     """The folder of published arms that the example-robot-data package installs."""
     folder = Path(sysconfig.get_path("purelib"), "cmeel.prefix/share/example-robot-data/robots")

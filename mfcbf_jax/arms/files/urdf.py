@@ -1,7 +1,8 @@
 """An Arm from a URDF."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from xml.etree.ElementTree import Element
 from xml.parsers import expat
@@ -11,6 +12,7 @@ from jaxtyping import Float
 
 from mfcbf_jax.arms.arm import Arm
 from mfcbf_jax.arms.files._mesh_paths import MeshFinder
+from mfcbf_jax.arms.files._meshes import checked_file, read_triangles
 from mfcbf_jax.arms.files.assembly import TOLERANCE, assemble
 from mfcbf_jax.arms.files.mjcf import mjcf_arm
 from mfcbf_jax.arms.files.xml_tree import read_xml
@@ -25,8 +27,6 @@ from mfcbf_jax.arms.fitting.description import (
 )
 from mfcbf_jax.arms.geometry import pose_matrix
 from mfcbf_jax.errors import InputError
-
-_MAX_MESH_BYTES = 200 << 20
 
 
 def urdf_arm(
@@ -131,25 +131,22 @@ def _geometry(element: Element, meshes: MeshFinder) -> Geometry:
         length = 0 if shape.tag == "sphere" else _numbers(shape, "length", 1)[0]
         return primitive(shape.tag, [float(_numbers(shape, "radius", 1)[0]), float(length / 2)], pose)
     scale, file = _numbers(shape, "scale", 3, "1 1 1"), meshes.find(shape.get("filename", ""))
-    if file.stat().st_size > _MAX_MESH_BYTES:
-        raise InputError(f"the mesh {file} is larger than {_MAX_MESH_BYTES >> 20} MB, which is the limit")
-    digest = hashlib.sha256(file.read_bytes()).digest() + file.suffix.encode()
-    return Geometry(digest + scale.tobytes() + pose.tobytes(), lambda: placed(_triangles(file) * scale, pose))
+    with _naming(file):
+        digest = hashlib.sha256(checked_file(file).read_bytes()).digest() + file.suffix.encode()
+
+    def triangles() -> Triangles:
+        with _naming(file):
+            return placed(read_triangles(file) * scale, pose)
+
+    return Geometry(digest + scale.tobytes() + pose.tobytes(), triangles)
 
 
-def _triangles(file: Path) -> Triangles:
-    import trimesh
-
+@contextmanager
+def _naming(mesh: Path) -> Iterator[None]:
     try:
-        scene = trimesh.load_scene(file, skip_materials=True)
-        if scene.units is not None:
-            scene = scene.convert_units("meters")
-        triangles = np.array(scene.to_mesh().triangles)
-    except Exception as error:  # Each format's reader fails in its own way.
-        raise InputError(f"the mesh {file} cannot be read ({error})") from None
-    if not len(triangles) or not np.isfinite(triangles).all():
-        raise InputError(f"the mesh {file} is empty or damaged")
-    return triangles
+        yield
+    except InputError as error:
+        raise InputError(f"the mesh {mesh} is of no use, as {error}") from None
 
 
 def _origin(element: Element) -> Float[np.ndarray, "4 4"]:
