@@ -1,6 +1,7 @@
 """Which of many points lie in a few shapes, in NumPy and in the points' own precision."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,10 @@ def as_regions(shapes: Shape | Sequence[Shape], name: str) -> list[Shape]:
         if not all(np.isfinite(x).all() for x in vars(shape).values() if isinstance(x, np.ndarray)):
             raise InputError(f"{name} has a {type(shape).__name__.lower()} whose numbers are not finite")
     return listed
+
+
+def widened(capsules: Sequence[Capsule], by: float) -> list[Capsule]:
+    return [replace(each, radius=each.radius + by) for each in capsules]
 
 
 def inside(points: Columns, shapes: Sequence[Shape]) -> Bool[np.ndarray, " count"]:

@@ -1,7 +1,6 @@
 """Taking the arm itself, and what it may touch, out of a sensor's points."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from mfcbf_jax.arms.collision._grasp import Carried, capsules_at, fingers_of, lo
 from mfcbf_jax.arms.collision.clearance import ArmClearance
 from mfcbf_jax.arms.shapes import Capsule, Shape, capsule
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.perception._regions import as_regions, inside
+from mfcbf_jax.perception._regions import as_regions, inside, widened
 from mfcbf_jax.runtime.arrays import Numbers, as_floats
 
 PADDING = 0.01
@@ -39,7 +38,7 @@ def without_arm(
         padding: How far beyond the arm's capsules a point still counts as the arm's, in metres.
         touching: Shapes whose inside is removed as well, with no padding. A plane's inside is behind it.
     """
-    shapes = [*body_of(cell, q, checked_padding(padding)), *as_regions(touching, "touching")]
+    shapes = [*widened(body_of(cell, q), checked_padding(padding)), *as_regions(touching, "touching")]
     single = getattr(points, "dtype", None) == np.float32
     rows = np.asarray(points) if single else as_floats(points, "points")
     if rows.shape[-1:] != (3,):
@@ -50,8 +49,8 @@ def without_arm(
         return rows.compress(np.isfinite(columns).all(axis=0) & ~inside(columns, shapes), axis=0)
 
 
-def body_of(cell: ArmClearance | Arm, q: Numbers, padding: float) -> list[Capsule]:
-    """The links, the fingers and the load, each as a stack of capsules that are wider by `padding`.
+def body_of(cell: ArmClearance | Arm, q: Numbers) -> list[Capsule]:
+    """The links, the fingers and the load, each as a stack of capsules.
 
     They are the tightest that the guard knows. Wider ones would remove points that it lets the arm reach.
     """
@@ -67,7 +66,7 @@ def body_of(cell: ArmClearance | Arm, q: Numbers, padding: float) -> list[Capsul
         body.append(_placed(fingers, frames))
     if grasp.loaded:
         body.append(_placed(load_of(arm, grasp), frames))
-    return [replace(part, radius=part.radius + padding) for part in body]
+    return body
 
 
 def checked_padding(padding: Any) -> float:
