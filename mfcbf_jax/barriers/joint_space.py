@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any, Self
 
 import jax
@@ -55,6 +56,18 @@ class Barrier(ABC):
     def seen_moving(self, rates: Self) -> Self:
         """This barrier, moving as its numbers were seen to change wherever it gives no velocity itself."""
         return self
+
+    def separation_bound(self, q: Float[Array, " joints"]) -> PathBound | None:
+        """Of whatever may come from any side, so that the robot must be at rest before it can be reached."""
+        return None
+
+    def as_of(self, time: Any) -> Self:
+        """This barrier at that time of the guard's clock, grown by all that its sensors may have missed."""
+        return self
+
+    def expired_age(self, time: Any) -> Any:
+        """The age of a sensor's frame that is too old to go by at that time; otherwise zero."""
+        return 0.0
 
     def named_values(self, q: Float[np.ndarray, " joints"]) -> tuple[np.ndarray, list[str]]:
         """Values of h with what each stands for, to explain a tick. Ours use NumPy, and compile nothing."""
@@ -229,6 +242,13 @@ class CustomBarrier(Barrier):
                 self.function(np.zeros(joints), *self.parameters)
             except IndexError as error:
                 raise InputError(f"a custom barrier does not fit {joints} joints: {error}") from None
+
+
+def worst_age(ages: Sequence[Any]) -> Any:
+    """Of some `Barrier.expired_age`, the one that is furthest from zero."""
+    return reduce(
+        lambda one, other: namespace(one, other).where(abs(one) > abs(other), one, other), ages, 0.0
+    )
 
 
 def beside(q: Array) -> Array:

@@ -1,7 +1,7 @@
 """A barrier over more joints than are moved."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -32,8 +32,22 @@ class JointSubset(Barrier):
         return self._seen(self.barrier.constraints(self.pose + self.moved @ q))
 
     def path_bound(self, q: Array, ahead: Array, horizon: Array) -> PathBound:
-        bound = self.barrier.path_bound(self.pose + self.moved @ q, self.moved @ ahead, horizon)
+        return self._bound(self.barrier.path_bound(self.pose + self.moved @ q, self.moved @ ahead, horizon))
 
+    def separation_bound(self, q: Array) -> PathBound | None:
+        bound = self.barrier.separation_bound(self.pose + self.moved @ q)
+        return None if bound is None else self._bound(bound)
+
+    def as_of(self, time: Any) -> Self:
+        return replace(self, barrier=self.barrier.as_of(time))
+
+    def expired_age(self, time: Any) -> Any:
+        return self.barrier.expired_age(time)
+
+    def named_values(self, q: np.ndarray) -> tuple[np.ndarray, list[str]]:
+        return self.barrier.named_values(self.pose + self.moved @ q)
+
+    def _bound(self, bound: PathBound) -> PathBound:
         def along(paths: Paths) -> tuple[Array, Any]:
             low, slope = bound.along(
                 Paths(self.moved @ paths.center, abs(self.moved) @ paths.spread, paths.time)
@@ -41,9 +55,6 @@ class JointSubset(Barrier):
             return low, None if slope is None else (self.moved[..., None, None] * slope[:, None]).sum(0)
 
         return bound._replace(now=self._seen(bound.now), along=along)
-
-    def named_values(self, q: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        return self.barrier.named_values(self.pose + self.moved @ q)
 
     def _seen(self, rows: Rows) -> Rows:
         return rows._replace(gradient=self.moved.T @ rows.gradient)

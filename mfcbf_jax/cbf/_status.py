@@ -20,7 +20,10 @@ class Status(IntEnum):
     OFF_TRACK = 5
     """The robot has left the guard's error bound. The guard brakes, and stays at rest until it is reset."""
     STALE = 6
-    """The guard's clock or reading has stood still for longer than `hold`. It brakes to rest."""
+    """The guard's clock or reading has stood still for longer than `hold`, or a camera's frame is too old.
+
+    The guard brakes to rest, and the filter returns zero.
+    """
 
     def __str__(self) -> str:
         return self.name

@@ -24,6 +24,7 @@ from mfcbf_jax.barriers.joint_space import (
 from mfcbf_jax.cbf._class_k import check_alpha, entries_of, is_one_number
 from mfcbf_jax.cbf.command import FilterInfo, Status, check_room, solve_command
 from mfcbf_jax.errors import InputError
+from mfcbf_jax.runtime._opaque import opaque_leaves, with_opaque, without_opaque
 from mfcbf_jax.runtime.arrays import Numbers, as_floats, fit, refuse
 from mfcbf_jax.runtime.low_latency import aligned_zeros, compile_for_latency
 from mfcbf_jax.runtime.packing import packer
@@ -37,10 +38,9 @@ class SafetyFilter:
     """Call as `u, info = safe(q, u_desired)`. Made by `make_filter`."""
 
     def __init__(self, barriers: tuple[Barrier, ...], settings: dict[str, Any], joints: int | None) -> None:
-        leaves = jax.tree.leaves(barriers)
-        self._structure: Any = jax.tree.structure(barriers)
-        self._shapes = [leaf.shape for leaf in leaves]
-        self._numbers, self._unpack = packer(barriers)
+        self._form, self._barriers = BarrierForm(barriers), barriers
+        plain, self._opaque = without_opaque(barriers)
+        self._numbers, self._unpack = packer(plain)
         refuse(np.isnan(self._numbers), "a barrier holds NaN")
         self._settings = settings
         self._custom = [barrier for barrier in barriers if isinstance(barrier, CustomBarrier)]
@@ -56,14 +56,21 @@ class SafetyFilter:
             self._compile(joints)
 
     def __call__(
-        self, q: Numbers, u_desired: Numbers, barriers: Barriers | None = None
+        self, q: Numbers, u_desired: Numbers, barriers: Barriers | None = None, *, time: float | None = None
     ) -> tuple[Float[np.ndarray, " joints"], FilterInfo]:
-        """Filter one command. `barriers` of the same kinds and sizes replace the first for this call."""
+        """Filter one command. `barriers` of the same kinds and sizes replace the first for this call.
+
+        A cloud or a track that has a time needs the present `time`, on the same clock.
+        """
         if type(q) is not np.ndarray or type(u_desired) is not np.ndarray:
             q, u_desired = _as_arrays(q, u_desired)
         if q.shape != self._shape or u_desired.shape != self._command_shape:
             self._meet_new_shape(q.shape, u_desired.shape)
-        leaves = None if barriers is None else leaves_like(barriers, self._structure, self._shapes)
+        expired, leaves, opaque = False, None, self._opaque
+        if opaque:
+            barriers, expired = _as_of(self._barriers if barriers is None else as_tuple(barriers), time)
+        if barriers is not None:
+            leaves, opaque = self._form.arrays_of(barriers)
         with self._lock:
             self._q[...], self._u_desired[...] = q, u_desired
             if leaves or self._replaced:
@@ -71,9 +78,11 @@ class SafetyFilter:
                 np.concatenate(leaves or [self._numbers], out=self._barrier_numbers)
                 self._replaced = bool(leaves)
             for kernel in self._kernels:
-                result = kernel()
+                result = kernel(*opaque)
                 if result[-1] < _INFEASIBLE:
                     break
+        if expired:
+            return np.zeros(len(result) - 2), _info((result[-2], Status.STALE))
         return np.array(result[:-2], np.float64), _info((result[-2], _STATUSES[result[-1]]))
 
     def _meet_new_shape(self, q: tuple[int, ...], u_desired: tuple[int, ...]) -> None:
@@ -97,31 +106,31 @@ class SafetyFilter:
         inputs = self._inputs(joints)
 
         # Each array that crosses into JAX costs microseconds, so all travel as one.
-        def run(compromise: bool, packed: Array) -> Array:
+        def run(compromise: bool, packed: Array, *opaque: Array) -> Array:
             q, u_desired, numbers = jnp.split(packed, [joints, joints + inputs])
-            barriers = self._unpack(numbers)
+            barriers = with_opaque(self._unpack(numbers), opaque)
             u, info = solve_command(barriers, q, u_desired, **self._settings, compromise=compromise)
             return jnp.concatenate([u, jnp.stack([info.h_min, info.status.astype(u.dtype)])])
 
         packed = aligned_zeros(joints + inputs + len(self._numbers))
-        read = Struct(f"{inputs + 2}d").unpack
+        read, one_kernel = Struct(f"{inputs + 2}d").unpack, not (self._custom or self._functions)
         with named_tracing_faults():
             kernels = [
                 compile_for_latency(
-                    partial(run, compromise), packed, not (self._custom or self._functions), read=read
+                    partial(run, compromise), packed, one_kernel, read=read, opaque=self._opaque
                 )
                 for compromise in ((False, True) if self._twice else (True,))
             ]
         for barrier in self._custom:
             barrier.check_indices(joints)
         for kernel in kernels:
-            kernel()
+            kernel(*self._opaque)
         with self._lock:
             self._q, self._u_desired, self._barrier_numbers = np.split(packed, [joints, joints + inputs])
             self._kernels, self._replaced = kernels, True
             self._shape, self._command_shape = (joints,), (inputs,)
         for _ in range(3):
-            self(np.zeros(joints), np.zeros(inputs))
+            self(np.zeros(joints), np.zeros(inputs), time=0.0)
 
 
 def _as_arrays(q: Numbers, u_desired: Numbers) -> tuple[np.ndarray, np.ndarray]:
@@ -133,13 +142,39 @@ def _as_arrays(q: Numbers, u_desired: Numbers) -> tuple[np.ndarray, np.ndarray]:
 
 def leaves_like(barriers: Barriers, structure: Any, shapes: list[tuple[int, ...]]) -> list[np.ndarray]:
     """The numbers of barriers that may replace those which something was compiled for."""
+    return [leaf.ravel() for leaf in _leaves_of_form(barriers, structure, shapes)]
+
+
+def _leaves_of_form(barriers: Barriers, structure: Any, shapes: list[tuple[int, ...]]) -> list[np.ndarray]:
     leaves, given = jax.tree.flatten(as_tuple(barriers))
     if given != structure or [leaf.shape for leaf in leaves] != shapes:
         raise InputError(
             "these barriers differ in kind, order or size from those the filter or guard was made with; "
             "move an obstacle far away instead of removing it, or make a new one"
         )
-    return [leaf.ravel() for leaf in leaves]
+    return leaves
+
+
+class BarrierForm:
+    """The kinds and sizes of the barriers that something was compiled for."""
+
+    def __init__(self, barriers: tuple[Barrier, ...]) -> None:
+        leaves, self._structure = jax.tree.flatten(barriers)
+        self._shapes, self._opaque = [leaf.shape for leaf in leaves], opaque_leaves(barriers)
+
+    def arrays_of(self, barriers: Barriers) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Of barriers that may replace them: the numbers to pack, and the opaque arrays."""
+        pairs = list(zip(_leaves_of_form(barriers, self._structure, self._shapes), self._opaque, strict=True))
+        return [x.ravel() for x, opaque in pairs if not opaque], [x for x, opaque in pairs if opaque]
+
+
+def _as_of(barriers: tuple[Barrier, ...], time: float | None) -> tuple[tuple[Barrier, ...], bool]:
+    """The barriers at that time, and whether a frame has expired. With no time, any frame that can has."""
+    now = np.inf if time is None or np.isnan(time) else float(time)
+    expired = any(barrier.expired_age(now) for barrier in barriers)
+    if expired and time is None:
+        raise InputError("a cloud has a time, so the filter needs the present one too: pass time=")
+    return barriers if time is None else tuple(barrier.as_of(time) for barrier in barriers), expired
 
 
 @contextmanager

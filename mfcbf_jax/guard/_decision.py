@@ -12,7 +12,7 @@ from mfcbf_jax.barriers.path_bounds import FAR, Paths, lowest_rows
 from mfcbf_jax.barriers.rows import joined
 from mfcbf_jax.guard._levels import Level, Place, required_of
 from mfcbf_jax.guard._proposals import propose
-from mfcbf_jax.guard._verifier import Check, let_out, lows, verify
+from mfcbf_jax.guard._verifier import Check, along, let_out, lows, verify
 from mfcbf_jax.guard.model import Model
 from mfcbf_jax.guard.monitor import Predictions
 from mfcbf_jax.guard.stopping import Motion, coasting_of, ramp, stopping_paths
@@ -47,6 +47,7 @@ class Decision(NamedTuple):
     escapes: Bool[Array, ""]  # the command keeps ahead of every moving obstacle
     steered: Bool[Array, ""]  # a barrier has changed it
     rest: Float[Array, " n"]  # where stopping would leave the robot
+    waiting: Bool[Array, ""]  # a separation has held the command back
 
 
 def decide(model: Model, known: Situation, barriers: tuple[Barrier, ...], wanted: Array) -> Decision:
@@ -63,7 +64,9 @@ def decide(model: Model, known: Situation, barriers: tuple[Barrier, ...], wanted
 
     paths = paths_from(known.latest, stop)
     bounds = [barrier.path_bound(q, paths.center[:, -1], model.times[-1]) for barrier in barriers]
-    stopped = materialised([bound.along(paths) for bound in bounds])
+    # Separations come last. They have no level: zero is always required, so within one the robot only stops.
+    bounds += [bound for barrier in barriers if (bound := barrier.separation_bound(q)) is not None]
+    stopped = materialised(along(model, bounds, paths, stop))
     low = lows([values for values, _ in stopped])
 
     # A robot that a barrier's move has left at rest with no verified path starts anew, wherever it is.
@@ -76,10 +79,12 @@ def decide(model: Model, known: Situation, barriers: tuple[Barrier, ...], wanted
     place = Place(q, q + center, blur, jnp.where(anew, q, known.anchor.start[:, 0]))
     found = [
         required_of(model, level, bound.now, values, place, moved)
-        for level, bound, (values, _), moved in zip(known.levels, bounds, stopped, known.moved, strict=True)
+        for level, bound, (values, _), moved in zip(known.levels, bounds, stopped, known.moved, strict=False)
     ]
     required = jnp.concatenate([jnp.zeros((2, 0)), *(own for _, own in found)], axis=1)
-    anchor = jax.tree.map(partial(jnp.where, anew | (low >= required).all()), known.latest, known.anchor)
+    levelled, separating = jnp.split(low, [required.shape[1]], axis=1)
+    anchor = jax.tree.map(partial(jnp.where, anew | (levelled >= required).all()), known.latest, known.anchor)
+    required = jnp.hstack([required, jnp.zeros_like(separating)])
 
     command = free = ramp(model, known.sent, wanted, known.seconds)
     escapes = jnp.array(True)
@@ -100,6 +105,8 @@ def decide(model: Model, known: Situation, barriers: tuple[Barrier, ...], wanted
     h_min = jnp.where(every(jnp.abs(low[0]) <= 2 * FAR), h_min, jnp.nan)
     levels = tuple(level for level, _ in found)
     steered = largest(jnp.abs(command - free)) > jnp.finfo(q.dtype).eps ** 0.5 * speed
-    return Decision(
-        command, anchor, levels, h_min, ~every(low[0] >= 0), escapes, steered, q + paths.center[:, -1]
-    )
+    waiting = jnp.array(False)
+    if separations := [bound for bound in bounds if bound.separation]:
+        waiting = (lows([x for x, _ in along(model, separations, paths_from(anchor, free), free)]) < 0).any()
+    threatened, rest = ~every(levelled[0] >= 0), q + paths.center[:, -1]
+    return Decision(command, anchor, levels, h_min, threatened, escapes, steered, rest, steered & waiting)

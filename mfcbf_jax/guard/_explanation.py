@@ -54,6 +54,12 @@ class ExplainedInfo(GuardInfo):
             return ""
         if tick.model and tick.state and tick.state.fault.cause:
             return _fault(tick, tick.model, Fault(*map(float, tick.state.fault)))
+        if self.status == Status.STALE:
+            return "The point cloud's frame is older than its max_age."
+        if tick.state and tick.state.waiting:
+            return (
+                f"Slowed or stopped, so as to be at rest before a track can reach the robot: {_track(tick)}."
+            )
         if self.status == Status.INVALID:
             return "The position, the wanted command or a barrier holds NaN or infinity."
         if self.status == Status.INFEASIBLE:
@@ -107,6 +113,9 @@ def _fault(tick: Tick, model: Model, fault: Fault) -> str:
         "Unwrap it, or list that joint in endless= if it can turn without end.",
         Cause.BAD_READING: "The measured position held NaN or infinity.",
         Cause.BAD_CLOCK: "The clock ran backwards, or gave NaN or infinity.",
+        Cause.OLD_FRAME: f"The point cloud's frame is {abs(fault.seconds):.3g} s "
+        f"{'old' if fault.seconds > 0 else 'in the future'}, which is beyond its max_age. Look at the "
+        "camera, and at whether the frame's time and the guard's time= are on one clock.",
         Cause.STALE: f"The robot's state is stale: its clock stood still for {fault.seconds:.3g} s, which is "
         f"longer than hold, {hold}. Look at the link to the robot, or at the clock's resolution.",
         Cause.MOVING_START: f"A start must be at rest, but {joint} moved at {fault.error:.3g}. {_AGAIN}",
@@ -139,6 +148,16 @@ def _limit(tick: Tick) -> str | None:
         joint = int(share.argmax())
         return f"Slowed to the top speed of {_joint_name(tick, joint)}, {model.max_speed[joint]:.3g}."
     return "Ramped, since the robot cannot change its speed any faster."
+
+
+def _track(tick: Tick) -> str:
+    """The nearest track: the least of the values that fall as the barriers grow older."""
+    assert tick.state is not None
+    later = [
+        barrier.as_of(float(tick.state.time + tick.state.repeated) + 1) for barrier in as_tuple(tick.barriers)
+    ]
+    (h, names), (grown, _) = (_named_values(barriers, tick.q) for barriers in (tick.barriers, later))
+    return names[int(np.where(grown < h, h, np.inf).argmin())]
 
 
 def _met_first(tick: Tick, velocity: np.ndarray) -> str | None:

@@ -21,15 +21,16 @@ class Cause(IntEnum):
     WRAPPED = 5
     BAD_READING = 6
     BAD_CLOCK = 7
-    STALE = 8
-    MOVING_START = 9
-    OFF_TRACK = 10
+    OLD_FRAME = 8
+    STALE = 9
+    MOVING_START = 10
+    OFF_TRACK = 11
 
 
 _STATUSES = {
     Cause.LATE: Status.LATE,
     Cause.BAD_BARRIER: Status.INVALID,
-    Cause.STALE: Status.STALE,
+    Cause.OLD_FRAME: Status.STALE,
     Cause.MOVING_START: Status.OFF_TRACK,
 }  # of each cause and those that follow it
 

@@ -4,7 +4,7 @@ Each array that crosses into JAX costs microseconds. The obstacle motion estimat
 that a guard whose barriers stay as they are pays nothing for it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,14 +19,15 @@ from mfcbf_jax.guard._clock import read_clock
 from mfcbf_jax.guard.model import Model
 from mfcbf_jax.guard.obstacle_motion import watch
 from mfcbf_jax.guard.tick import GuardState, _tick
+from mfcbf_jax.runtime._opaque import with_opaque, without_opaque
 from mfcbf_jax.runtime.low_latency import aligned_zeros, compile_for_latency, is_plain_arithmetic
 from mfcbf_jax.runtime.packing import form_of, packer
 
 
 class Kernel(NamedTuple):
-    """`run` reads `inputs`, whose parts are views of one vector."""
+    """`run` reads `inputs`, whose parts are views of one vector. It takes the barriers' opaque arrays."""
 
-    run: Callable[[], np.ndarray]
+    run: Callable[..., np.ndarray]
     inputs: Any
 
 
@@ -51,27 +52,30 @@ def scene_of(barriers: tuple[Barrier, ...]) -> tuple:
 
 def tick_kernel(model: Model, barriers: tuple[Barrier, ...], state: GuardState) -> Kernel:
     """It returns u, q, `wanted`, the place of rest, h_min, the status, the error share and the state."""
-    zero = np.zeros(len(state.sent))
+    zero, (barriers, opaque) = np.zeros(len(state.sent)), without_opaque(barriers)
     (scene, unpack_scene), (at_rest, unpack_state) = packer(scene_of(barriers)), packer(state)
     # These two tables are too large to copy out of a vector.
     tables, unpack_model = packer(replace(model, pulses=None, coasting=None))
     packed, ends = _vector_of(zero, zero, zero, zero[:1], scene, at_rest)
 
-    def run(packed: Array, tables: Array, pulses: Array, coasting: Array) -> Array:
+    def run(packed: Array, tables: Array, pulses: Array, coasting: Array, *opaque: Array) -> Array:
         given = TickInputs(*jnp.split(packed, ends))
         model, state = (
             replace(unpack_model(tables), pulses=pulses, coasting=coasting),
             unpack_state(given.state),
         )
         barriers, moved, jumped = unpack_scene(given.scene)
-        clock = read_clock(model, state.time, state.repeated, given.time[0])
+        barriers, clock = (
+            with_opaque(barriers, opaque),
+            read_clock(model, state.time, state.repeated, given.time[0]),
+        )
         state, u, info, rest = _tick(
             model, state, given.q, given.wanted, barriers, given.velocity, clock, moved, jumped
         )
         return _flat((u, given.q, given.wanted, rest, info[:3], state))
 
     fixed = tables, model.pulses, model.coasting
-    return Kernel(_compiled(run, packed, fixed, model, barriers), TickInputs(*np.split(packed, ends)))
+    return Kernel(_compiled(run, packed, fixed, model, barriers, opaque), TickInputs(*np.split(packed, ends)))
 
 
 def watch_kernel(model: Model, barriers: tuple[Barrier, ...], seen: Any) -> Kernel:
@@ -113,10 +117,12 @@ def _flat(tree: Any) -> Array:
     return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])
 
 
-def _compiled(run: Callable, packed: np.ndarray, fixed: tuple, model: Model, barriers: tuple) -> Callable:
+def _compiled(
+    run: Callable, packed: np.ndarray, fixed: tuple, model: Model, barriers: tuple, opaque: Sequence = ()
+) -> Callable:
     custom, zero = [x for x in barriers if isinstance(x, CustomBarrier)], np.zeros(len(model.max_speed))
     own_code = all(type(barrier).__module__.startswith("mfcbf_jax.") for barrier in barriers)
     # A user's function may read values that have changed since it was last compiled.
-    key = (run.__qualname__, form_of((model, barriers))) if own_code and not custom else None
+    key = (run.__qualname__, form_of((model, barriers, opaque))) if own_code and not custom else None
     one_kernel = own_code and all(is_plain_arithmetic(barrier.rows, zero) for barrier in custom)
-    return compile_for_latency(run, packed, one_kernel, fixed, key)
+    return compile_for_latency(run, packed, one_kernel, fixed, key, opaque=opaque)

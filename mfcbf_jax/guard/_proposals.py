@@ -60,6 +60,10 @@ def propose(
     model, level = check.model, check.required[0]
     leaving, closing, room = (level < 0) & (room[0] + level < 0), now.rate < 0, smallest(room)
     slack = jnp.where(level < 0, jnp.concatenate([_above_least(bound) for bound in check.bounds]), 0)
+    reserve = jnp.concatenate(
+        [jnp.zeros_like(x.now.h) if x.reserve is None else x.reserve for x in check.bounds]
+    )
+    lowest = lowest._replace(h=lowest.h - reserve)
     target, escapes = wanted, every(~(leaving & closing))
     if model.steer:
         # A timid push would be lost in a dead band, and spend the leeway for nothing.
@@ -80,7 +84,7 @@ def propose(
 
     # Some clearance is kept in reserve, and is spent only on getting away.
     usual, departs = (
-        CLEARANCE / 2 * largest(model.max_speed) * root(total(lowest.gradient**2)),
+        CLEARANCE / 2 * largest(model.max_speed) * root(total(lowest.gradient**2)) + reserve / 2,
         rising(target) > 0,
     )
     kept = jnp.where(

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from mfcbf_jax.barriers.path_bounds import PathBound, Paths
 from mfcbf_jax.guard.model import VERTICES, Model
+from mfcbf_jax.guard.stopping import seconds_to_rest
 from mfcbf_jax.runtime.reductions import every
 
 Lows = Float[Array, "2 rows"]  # a lower bound on each h: anywhere on the stopping paths, and where they rest
@@ -31,7 +32,7 @@ class Check(NamedTuple):
 def verify(check: Check, command: Array) -> tuple[Bool[Array, ""], Lows]:
     """Whether `command` may be sent, and by how much each row exceeds what is required. NaN never passes."""
     model, paths = check.model, check.paths_of(command)
-    room = lows([bound.along(paths)[0] for bound in check.bounds]) - check.required
+    room = lows([values for values, _ in along(model, check.bounds, paths, command)]) - check.required
     rounding = 16 * jnp.finfo(command.dtype).eps * model.max_speed
     within_speed = jnp.abs(command) <= model.max_speed
     within_ramp = jnp.abs(command - check.sent) <= model.acceleration * check.seconds + rounding
@@ -68,6 +69,12 @@ def let_out(
         return following, jnp.where(passed & chosen, search.proposal, command)
 
     return jax.lax.while_loop(lambda carry: ~carry[0].done, attempt, (search, stop))[1]
+
+
+def along(model: Model, bounds: Sequence[PathBound], paths: Paths, command: Array) -> list[tuple[Array, Any]]:
+    """Each bound on the command's stopping paths. A separation must last until the robot is at rest."""
+    until_rest = paths._replace(time=jnp.full_like(paths.time, seconds_to_rest(model, command)))
+    return [bound.along(until_rest if bound.separation else paths) for bound in bounds]
 
 
 def lows(values: Sequence[Float[Array, "rows vertices"]]) -> Lows:

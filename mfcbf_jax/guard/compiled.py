@@ -13,13 +13,14 @@ from jaxtyping import Array, Float
 
 from mfcbf_jax.barriers.joint_space import Barrier, Barriers, CustomBarrier, as_tuple
 from mfcbf_jax.cbf._status import Status
-from mfcbf_jax.cbf.compiled import SafetyFilter, leaves_like, make_filter, named_tracing_faults
+from mfcbf_jax.cbf.compiled import BarrierForm, SafetyFilter, make_filter, named_tracing_faults
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.guard import _kernels, tick
 from mfcbf_jax.guard._explanation import SELDOM, ExplainedInfo, Tick, explained
 from mfcbf_jax.guard._options import DEFAULT_HOLD, by_velocity, covered, guard_model, speed_limit
 from mfcbf_jax.guard.model import Model
 from mfcbf_jax.guard.tick import GuardInfo, GuardState
+from mfcbf_jax.runtime._opaque import without_opaque
 from mfcbf_jax.runtime.arrays import Numbers, fit, refuse
 from mfcbf_jax.runtime.low_latency import own_settings
 from mfcbf_jax.runtime.packing import packer
@@ -60,16 +61,15 @@ class Guard:
         self._barriers, self._joints, self._shape = barriers, tuple(joints), self.max_speed.shape
         self._period, self._lock, self._warned = float(model.period), threading.Lock(), set[str]()
         _check_joints(barriers, len(self.max_speed))
-        self._structure = jax.tree.structure(barriers)
-        self._shapes = [leaf.shape for leaf in jax.tree.leaves(barriers)]
-        self._own = packer(barriers)[0]
+        self._form, (plain, self._opaque) = BarrierForm(barriers), without_opaque(barriers)
+        self._own = packer(plain)[0]
         refuse(np.isnan(self._own), "a barrier holds NaN")
         with own_settings():
             state = jax.device_get(self.init())
         self._at_rest = state._replace(seen=())
         with named_tracing_faults():
             self._tick = _kernels.tick_kernel(model, barriers, self._at_rest)
-            self._watch = _kernels.watch_kernel(model, barriers, state.seen)
+            self._watch = _kernels.watch_kernel(model, plain, state.seen)
         for barrier in barriers:
             if isinstance(barrier, CustomBarrier):
                 barrier.check_indices(len(self.max_speed))
@@ -117,7 +117,7 @@ class Guard:
                 f"time is a {time.dtype} of {time:g}, which cannot count ticks of {self._period:g} s: keep "
                 "the clock in double precision, or subtract its first reading"
             )
-        leaves = None if barriers is None else leaves_like(barriers, self._structure, self._shapes)
+        leaves, opaque = (None, self._opaque) if barriers is None else self._form.arrays_of(barriers)
         given, state, n, unannounced = self._tick.inputs, self._state, len(q), False
         with self._lock:
             last = state.time.item()
@@ -130,7 +130,7 @@ class Guard:
             if leaves or self._watching:
                 self._watching = True
                 unannounced = self._estimate_motion(leaves or [self._own])
-            result = self._tick.run()
+            result = self._tick.run(*opaque)
             given.state[:] = result[4 * n + 3 :]
         h_min, status, share = result[4 * n : 4 * n + 3].tolist()
         if unannounced:
@@ -155,7 +155,8 @@ class Guard:
             result[: 4 * n].reshape(4, n),
             _kernels.views(self._at_rest, result[4 * n + 3 :]),
         )
-        return Tick(barriers or self._barriers, q, wanted, u, rest, self.model, state, self._joints)
+        now = [x.as_of(float(state.time + state.repeated)) for x in as_tuple(barriers or self._barriers)]
+        return Tick(now, q, wanted, u, rest, self.model, state, self._joints)
 
     def _warn_once(self, message: str) -> None:
         if message not in self._warned:
@@ -230,7 +231,7 @@ class FilterAsGuard:
         velocity: Any = None,
         time: Any = None,
     ) -> tuple[Float[np.ndarray, " joints"], ExplainedInfo]:
-        u, info = self._safe(q, wanted, barriers)
+        u, info = self._safe(q, wanted, barriers, time=time)
         q, wanted = np.array(q, float), np.array(wanted, float)
         recalled = partial(Tick, barriers or self._barriers, q, wanted, u, q)
         return u, explained((info.h_min, info.status, 0.0, False), recalled)

@@ -80,6 +80,7 @@ class Model:
     endless: Any = 0.0  # 1 for each joint that turns without end
     angular: bool = field(default=False, metadata={"static": True})  # so that a target can wrap
     contact: bool = field(default=False, metadata={"static": True})
+    settling: Any = 0.0  # seconds after the command has reached zero, in which the response dies out
 
 
 def make_model(
@@ -133,7 +134,8 @@ def make_model(
     profiles = np.clip(1 - since / np.maximum(brakings, period / 1e3)[:, None, None], 0, 1)
     coasting, impulse = _responses(transition, drive, gain * period, pending, len(time))
     left = np.abs(impulse - impulse[-1]).sum(2).max(1)[::-1].cumsum()[::-1]
-    end = min(longest / period + (left > _SETTLED * left[0]).sum(), len(time) - 4 * VERTICES)
+    settling = (left > _SETTLED * left[0]).sum()
+    end = min(longest / period + settling, len(time) - 4 * VERTICES)
     ticks, mix = _columns(end, bound.fading / period, len(time))
 
     def of_pulses(answer: np.ndarray) -> np.ndarray:
@@ -181,6 +183,7 @@ def make_model(
         transit=round(interval.transit / period) if interval else 1,
         lag=response_lag(response, period) if response.sag else 0.0,
         contact=push is not None,
+        settling=float(settling * period),
     )
 
 

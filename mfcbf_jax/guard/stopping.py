@@ -154,6 +154,12 @@ def stopping_paths(
     return Paths(center, spread, model.times)
 
 
+def seconds_to_rest(model: Model, command: Array) -> Array:
+    """On the longer of the two stopping paths: until the response has a hundredth of a stop's travel left."""
+    braking = model.braking_ratio * largest(jnp.abs(command) / model.acceleration)
+    return model.standing + model.cushion + model.braking_delay + braking + model.settling
+
+
 def _within_interval(
     model: Model, span: Array, target: Array, command: Array, low: Array, high: Array
 ) -> tuple[Array, Array]:

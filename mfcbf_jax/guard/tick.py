@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from mfcbf_jax.barriers.joint_space import Barrier, Barriers, as_tuple
+from mfcbf_jax.barriers.joint_space import Barrier, Barriers, as_tuple, worst_age
 from mfcbf_jax.cbf._status import Status
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.guard import _faults, _servo, monitor
@@ -20,6 +20,7 @@ from mfcbf_jax.guard.monitor import Predictions
 from mfcbf_jax.guard.obstacle_motion import first_seen, watch
 from mfcbf_jax.guard.stopping import Motion, advance, at_rest, ramp
 from mfcbf_jax.guard.targets import Targets, advance_stepped, no_targets, resumed, stepped
+from mfcbf_jax.runtime._opaque import with_opaque, without_opaque
 from mfcbf_jax.runtime.arrays import Numbers
 from mfcbf_jax.runtime.reductions import every, largest, nearly_argmax
 
@@ -47,6 +48,7 @@ class GuardState(NamedTuple):
     fault: Any = None  # the `Fault` in force
     steered: Any = None  # whether a barrier changed the last command
     servo: Any = None  # of a robot that takes positions
+    waiting: Any = None  # whether a track was what held it back
 
 
 class GuardInfo(NamedTuple):
@@ -67,7 +69,7 @@ def init(model: Model, barriers: Barriers, target: Numbers | None = None) -> Gua
         target: For a robot that takes positions, the one that it stands at, if that is known.
     """
     listed, motion, no, nothing = (
-        _as_floats(as_tuple(barriers)),
+        _as_floats(without_opaque(as_tuple(barriers))[0]),
         at_rest(model),
         jnp.array(False),
         jnp.zeros(()),
@@ -92,6 +94,7 @@ def init(model: Model, barriers: Barriers, target: Numbers | None = None) -> Gua
         levels=tuple(unknown_level(len(zero)) for _ in listed),
         fault=_faults.no_fault(),
         steered=no,
+        waiting=no,
         servo=_servo.servo_at_rest(model) if model.positions else None,
     )
 
@@ -138,16 +141,18 @@ def step(
         velocity: The measured one. It is used only to refuse a start that is not at rest.
         time: The caller's clock, in seconds. Without it, a step is one period.
     """
-    model, listed = _as_floats((model, as_tuple(barriers)))
+    listed, opaque = without_opaque(as_tuple(barriers))
+    model, listed = _as_floats((model, listed))
     q, wanted = jnp.asarray(q, float), jnp.asarray(wanted, float)
     if not q.shape == wanted.shape == state.sent.shape:
         raise InputError(f"q and wanted must have shape {state.sent.shape}, not {q.shape} and {wanted.shape}")
     if wrong := {barrier.joints for barrier in listed} - {None, len(q)}:
         raise InputError(f"the guard has {len(q)} joints, but a barrier is for {wrong.pop()}")
-    given = model, state, q, wanted, listed, velocity, time
-    model, state, q, asked, listed, velocity, time = jax.lax.stop_gradient(given)
+    given = model, state, q, wanted, listed, opaque, velocity, time
+    model, state, q, asked, listed, opaque, velocity, time = jax.lax.stop_gradient(given)
     clock = read_clock(model, state.time, state.repeated, time)
     seen, listed, unannounced, jumped = watch(model, state.seen, listed, clock.elapsed, jnp.isnan(state.time))
+    listed = with_opaque(listed, opaque)
     state, u, info, _ = _tick(model, state, q, asked, listed, velocity, clock, seen.moved, jumped)
     u += jnp.where(state.late, 0, wanted - asked)
     return state._replace(seen=seen), u, info._replace(unannounced=unannounced)
@@ -189,9 +194,12 @@ def _tick(
         target=targets.sent if targets else None,
         steers=~tripped,
     )
-    decision = decide(model, known, barriers, asked)
+    now = clock.time + clock.repeated
+    decision = decide(model, known, tuple(barrier.as_of(now) for barrier in barriers), asked)
 
     passing = _passing_faults(model, state, q, wanted + asked, decision.h_min, clock, late)
+    age = jnp.asarray(worst_age([barrier.expired_age(now) for barrier in barriers]))
+    passing[Cause.OLD_FRAME] = age != 0, (age,)
     figures = miss.seconds, miss.joint, miss.error, jnp.abs(miss.error) / miss.share, state.reading.age
     lasting = {
         Cause.MOVING_START: _moving_start(model, velocity, first),
@@ -223,6 +231,7 @@ def _tick(
         levels=_either(invalid, state.levels, decision.levels),
         fault=fault,
         steered=decision.steered,
+        waiting=decision.waiting,
         servo=servo,
     )
     return state, u, info, decision.rest

@@ -7,9 +7,10 @@ ones, so a version that lacks them gets ordinary compilation and a warning.
 
 import re
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
+from operator import is_not
 from typing import Any
 
 import jax
@@ -70,12 +71,14 @@ def compile_for_latency(
     fixed: Any = (),
     key: Hashable = None,
     read: Callable[[Any], Any] = np.frombuffer,
-) -> Callable[[], Any]:
+    opaque: Sequence[np.ndarray] = (),
+) -> Callable[..., Any]:
     """`function` of whatever `numbers`, from `aligned_zeros`, holds at each call, and of the `fixed` arrays.
 
     A call returns what `read` makes of the result's bytes, which is microseconds quicker than `np.asarray`.
     `one_kernel` makes it a single native routine; it must then use no library call or sort.
     Functions with the same `key` share their compiled code, which is also kept between runs.
+    With `opaque`, each call takes arrays like those, and `function` gets them last, with no copy.
     """
     with own_settings():
         try:
@@ -84,7 +87,8 @@ def compile_for_latency(
             view = jax.device_put(numbers, here, may_alias=True)
             if view.unsafe_buffer_pointer() != numbers.ctypes.data:
                 raise RuntimeError("JAX does not share memory with NumPy")
-            arguments = view, *jax.device_put(fixed, here)
+            own = view, *jax.device_put(fixed, here)
+            arguments = *own, *(_in_place(array) for array in opaque)
             if (compiled := _COMPILED.get(key)) is None:
                 # A library call is set up by tracing, so only a single kernel may skip that.
                 identity = _identity(function, key, arguments) if one_kernel else None
@@ -98,17 +102,39 @@ def compile_for_latency(
                 if len(_COMPILED) > _MOST_KEPT:
                     del _COMPILED[next(iter(_COMPILED))]
             compiled(*arguments)  # The first call makes the native entry, which spares the rest a frame.
-            return _shielded(partial(getattr(compiled, "_call", None) or compiled, *arguments), read)
+            kernel = partial(getattr(compiled, "_call", None) or compiled, *own)
+            return _by_reference(kernel, read) if opaque else _shielded(kernel, read)
         except Exception as reason:
             # A fault in `function` is raised here.
-            ordinary = jax.jit(function).lower(numbers, *fixed).compile()
+            ordinary = jax.jit(function).lower(numbers, *fixed, *opaque).compile()
             warnings.warn(f"{_UNTUNED}: {reason}", stacklevel=2)
 
-    def call() -> Any:
+    def call(*arrays: np.ndarray) -> Any:
         with own_settings():
-            return read(np.asarray(ordinary(numbers, *fixed)))
+            return read(np.asarray(ordinary(numbers, *fixed, *arrays)))
 
     return call
+
+
+def _by_reference(kernel: Callable[..., Array], read: Callable[[Any], Any]) -> Callable[..., Any]:
+    """Handing an array to JAX takes tens of microseconds, so each is handed over once."""
+    views: list[Array] = []
+    given: tuple = ()
+    run = _shielded(lambda: kernel(*views), read)
+
+    def call(*arrays: np.ndarray) -> Any:
+        nonlocal given, views
+        if not given or any(map(is_not, arrays, given)):
+            known = dict(zip(map(id, given), views, strict=True))
+            with own_settings():
+                given, views = arrays, [known[id(x)] if id(x) in known else _in_place(x) for x in arrays]
+        return run()
+
+    return call
+
+
+def _in_place(array: np.ndarray) -> Array:
+    return jax.device_put(np.asarray(array), _calling_thread(), may_alias=True)
 
 
 def _identity(function: Callable[..., Array], key: Hashable, arguments: Any) -> Any:

@@ -1,7 +1,7 @@
 """The barrier that keeps a whole arm clear of obstacles and of itself. Its h are distances in metres."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, Self
@@ -14,6 +14,8 @@ from jaxtyping import Array, Float
 from mfcbf_jax.arms._fingers import finger_poses
 from mfcbf_jax.arms._poses import frames_at
 from mfcbf_jax.arms.arm import Arm, checked_ends
+from mfcbf_jax.arms.cloud import PointCloud
+from mfcbf_jax.arms.collision._corridor import Capsules
 from mfcbf_jax.arms.collision._grasp import (
     Grasp,
     capsules_at,
@@ -27,6 +29,16 @@ from mfcbf_jax.arms.collision._grasp import (
 )
 from mfcbf_jax.arms.collision._grasp_bound import carried_to_links, carried_to_obstacles
 from mfcbf_jax.arms.collision._piece_rows import all_piece_rows, listed_pieces, near_piece_rows
+from mfcbf_jax.arms.collision._sensed import (
+    Body,
+    body_of,
+    cloud_distances,
+    cloud_rows,
+    nearest_row,
+    separation_bound,
+    track_gaps,
+    track_rows,
+)
 from mfcbf_jax.arms.collision.approach import WATCHED_POINTS, approach
 from mfcbf_jax.arms.collision.narrow_phase import (
     take,
@@ -41,12 +53,15 @@ from mfcbf_jax.arms.collision.pairs import (
 from mfcbf_jax.arms.collision.path_bound import arm_bound
 from mfcbf_jax.arms.collision.piece_bounds import posed_at
 from mfcbf_jax.arms.shapes import Capsule, Shape
+from mfcbf_jax.arms.track import Track
 from mfcbf_jax.barriers._names import each_name
-from mfcbf_jax.barriers.joint_space import Barrier, HalfSpace
-from mfcbf_jax.barriers.path_bounds import PathBound
+from mfcbf_jax.barriers.joint_space import Barrier, HalfSpace, worst_age
+from mfcbf_jax.barriers.path_bounds import FAR, PathBound
 from mfcbf_jax.barriers.rows import Rows, joined
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.runtime.arrays import Numbers
+
+Obstacle = Shape | PointCloud | Track
 
 
 @jax.tree_util.register_dataclass
@@ -57,6 +72,8 @@ class ArmClearance(Barrier):
     checked: tuple[int, ...] = field(metadata={"static": True})  # the capsules kept from the obstacles
     pairs: Pairs = field(metadata={"static": True})  # and those kept from each other
     grasp: Any = None  # the load, the opening and what may touch what: a packed `Grasp`
+    clouds: tuple[PointCloud, ...] = ()
+    tracks: tuple[Track, ...] = ()
 
     @property
     def joints(self) -> int:
@@ -91,29 +108,50 @@ class ArmClearance(Barrier):
         things = numbers_of(obstacles, self._obstacle_names(), "obstacles")
         return self._with(self._grasp.permitting(parts, [len(self.arm.capsules) + k for k in things]))
 
-    def rows(self, q: Float[Array, " joints"]) -> Rows:
-        """Every piece against everything.
+    def with_cloud(self, cloud: PointCloud) -> Self:
+        """This cell with a new frame in place of its cloud, or of the one so named. It compiles nothing."""
+        return replace(self, clouds=_exchanged(self.clouds, cloud, PointCloud, "cloud"))
 
-        So that a load or an opening does not change their number, the last row also stands for those.
+    def with_track(self, track: Track) -> Self:
+        """This cell with a newer sighting in place of its track, or of the one with that name."""
+        return replace(self, tracks=_exchanged(self.tracks, track, Track, "track"))
+
+    def rows(self, q: Float[Array, " joints"]) -> Rows:
+        """Every piece against every shape; then the least against each cloud, and each ball of a track.
+
+        So that a load or an opening does not change their number, the shapes' last row also stands for those.
         """
         frames = jnp.asarray(self.arm.frames(q))
         own = all_piece_rows(self.arm, self.obstacles, self.checked, self.pairs, self._left_out(), frames)
-        carried = self._carried(frames)
-        if not carried:
-            return own
-        h, gradient, rate, _ = joined([Rows(*(x[..., -1:] for x in own[:3])), *carried], self.joints)
-        lowest = (take(x, h.argmin()[None]) for x in (h, gradient, rate))
-        h, gradient, rate = (
-            jnp.concatenate([x[..., :-1], y], axis=-1) for x, y in zip(own[:3], lowest, strict=True)
-        )
-        return Rows(h, gradient, rate, in_metres=True)
+        if carried := self._carried(frames):
+            last = joined([Rows(*(x[..., -1:] for x in own[:3])), *carried], self.joints)
+            lowest = Rows(*(take(x, last.h.argmin()[None]) for x in last[:3]))
+            own = self._joined(Rows(*(x[..., :-1] for x in own[:3])), [lowest])
+        return self._joined(own, self._sensed(frames, nearest_row))
 
     def constraints(self, q: Float[Array, " joints"]) -> Rows:
         frames = jnp.asarray(self.arm.frames(q))
         rows_of = near_piece_rows if self.arm.pieces else all_piece_rows
         own = rows_of(self.arm, self.obstacles, self.checked, self.pairs, self._left_out(), frames)
-        carried = self._carried(frames)
-        return joined([own, *carried], self.joints)._replace(in_metres=True) if carried else own
+        return self._joined(own, self._carried(frames) + self._sensed(frames, cloud_rows))
+
+    def _joined(self, own: Rows, others: list[Rows]) -> Rows:
+        return joined([own, *others], self.joints)._replace(in_metres=True) if others else own
+
+    def _sensed(self, frames: Array, rows_of: Callable[..., Rows]) -> list[Rows]:
+        """The rows of the clouds, by `rows_of`, and of the tracks."""
+        if not self.clouds and not self.tracks:
+            return []
+        posed, body = posed_at(self.arm, frames)[0], self._body
+        clouds, tracks = jax.tree.map(jnp.asarray, (self.clouds, self.tracks))
+        found = [
+            rows_of(posed, body, *pair) for pair in zip(clouds, self._kept_from_clouds(frames), strict=True)
+        ]
+        return found + [track_rows(posed, body, track, body.capsules(frames)) for track in tracks]
+
+    def _kept_from_clouds(self, frames: Any) -> list[Capsules]:
+        first = len(self.arm.capsules) + sum(len(shape.velocity) for shape in self.obstacles)
+        return [self._body.capsules(frames, self._grasp, first + k) for k in range(len(self.clouds))]
 
     def _carried(self, frames: Array) -> list[Rows]:
         """The rows of the load, and of the fingers at their opening."""
@@ -124,7 +162,25 @@ class ArmClearance(Barrier):
     def path_bound(
         self, q: Float[Array, " joints"], ahead: Float[Array, " joints"], horizon: Array
     ) -> PathBound:
-        return arm_bound(self.arm, self.obstacles, self.checked, self.pairs, q, horizon, self.grasp)
+        clouds = jax.tree.map(jnp.asarray, self.clouds)
+        return arm_bound(
+            self.arm, self.obstacles, self.checked, self.pairs, q, horizon, self.grasp, clouds, ahead
+        )
+
+    def separation_bound(self, q: Float[Array, " joints"]) -> PathBound | None:
+        if not self.tracks:
+            return None
+        return separation_bound(
+            posed_at(self.arm, jnp.asarray(self.arm.frames(q)))[0], self._body, self.tracks, q
+        )
+
+    def as_of(self, time: Any) -> Self:
+        return (
+            replace(self, tracks=tuple(track.as_of(time) for track in self.tracks)) if self.tracks else self
+        )
+
+    def expired_age(self, time: Any) -> Any:
+        return worst_age([cloud.expired_age(time) for cloud in self.clouds])
 
     def seen_moving(self, rates: Self) -> Self:
         pairs: Any = zip(self.obstacles, rates.obstacles, strict=True)
@@ -167,12 +223,31 @@ class ArmClearance(Barrier):
         if self._grasp.loaded:
             gap, things = self._load_distances(q)
             values, names = [*values, gap], names + [f"load to {name}" for name in things]
+        if self.clouds or self.tracks:
+            gap, pairs = self._sensed_distances(q)
+            values, names = [*values, gap], names + pairs
         return np.concatenate(values, axis=None), names
+
+    def _sensed_distances(self, q: Float[np.ndarray, " joints"]) -> tuple[np.ndarray, list[str]]:
+        """From each link, and the load, to each cloud and each ball of a track; with their names."""
+        arm, body, frames = self.arm, self._body, self.arm.frames(q)
+        gaps = [
+            cloud_distances(*pair) for pair in zip(self.clouds, self._kept_from_clouds(frames), strict=True)
+        ]
+        gaps += [gap for track in self.tracks for gap in track_gaps(track, body.capsules(frames))[1].T]
+        parts = np.array([*map(arm.link_name, arm.capsules), "load"])[body.parts.part]
+        found = [
+            (gap[parts == part].min(), f"{part} to {name}")
+            for gap, name in zip(gaps, self._sensed_names(), strict=True)
+            for part in dict.fromkeys(parts)
+        ]
+        return np.array([h for h, _ in found if h < FAR]), [name for h, name in found if h < FAR]
 
     def _load_distances(self, q: Float[np.ndarray, " joints"]) -> tuple[np.ndarray, list[str]]:
         """From the load to all that it is kept from, with their names."""
         arm, frames, load = self.arm, self.arm.frames(q), load_of(self.arm, self._grasp)
         names = [arm.link_name(part) for part in arm.capsules] + self._obstacle_names()
+        names = names[: len(names) - len(self.clouds)]
         shapes = capsules_at(arm, frames, arm.capsules), *self.obstacles
         gaps, things = np.hstack([load.distances(frames, x) for x in shapes])[0], np.arange(len(names))
         kept = (things >= len(arm.capsules)) | (bool(self.pairs) & np.isin(things, far_capsules(arm)))
@@ -187,7 +262,8 @@ class ArmClearance(Barrier):
         allowed = np.argwhere(permitted(self._grasp, np.arange(len(parts)), np.arange(len(things))))
         notices = [f"{parts[i]} may touch {things[j]}." for i, j in allowed]
         if self._grasp.loaded:
-            kept = dict.fromkeys(self._load_distances(np.zeros(self.joints))[1])
+            pairs = self.named_values(np.zeros(self.joints))[1]
+            kept = dict.fromkeys(x.removeprefix("load to ") for x in pairs if x.startswith("load to "))
             notices.append(f"The load is kept from: {', '.join(kept) or 'nothing'}.")
         return found._replace(notices=(*found.notices, *dict.fromkeys(notices)))
 
@@ -204,19 +280,32 @@ class ArmClearance(Barrier):
             names += WATCHED_POINTS[type(shape)] * [
                 f"{parts[i]} to {name}" for i in checked for name in group
             ]
-        return names + WATCHED_POINTS[Capsule] * [
+        names += WATCHED_POINTS[Capsule] * [
             f"{parts[i]} to {parts[j]}" for i, j in zip(one, other, strict=True)
         ]
+        return names + [f"arm to {name}" for name in self._sensed_names()]
 
     @property
     def _grasp(self) -> Grasp:
         return unpacked(self.arm, self.grasp)
 
+    @property
+    def _body(self) -> Body:
+        return body_of(self.arm, self.checked, self._grasp)
+
     def _with(self, grasp: Grasp) -> Self:
         return replace(self, grasp=grasp.packed())
 
     def _obstacle_names(self) -> list[str]:
-        return [name for shape in self.obstacles for name in _names_of(shape)]
+        """Of all that may be allowed to touch: the shapes, and then the clouds."""
+        shapes = [name for shape in self.obstacles for name in _names_of(shape)]
+        return shapes + self._sensed_names()[: len(self.clouds)]
+
+    def _sensed_names(self) -> list[str]:
+        clouds = [each_name(cloud.names, 1, "point cloud")[0] for cloud in self.clouds]
+        return clouds + [
+            x for track in self.tracks for x in each_name(track.names, len(track.radius), "track")
+        ]
 
     def _left_out(self, opening: bool = True) -> list[Any]:
         """`left_out`, for each of `obstacles`. Without `opening`, only what may touch."""
@@ -228,22 +317,27 @@ class ArmClearance(Barrier):
 
 def arm_clearance(
     arm: Arm,
-    obstacles: Shape | Sequence[Shape] = (),
+    obstacles: Obstacle | Sequence[Obstacle] = (),
     *,
     self_collision: bool = True,
     ignore: Sequence[str | Sequence[str]] = (),
 ) -> ArmClearance:
-    """Keep the arm's capsules clear of spheres, capsules, boxes and planes, and of each other.
+    """Keep the arm's capsules clear of shapes, clouds, meshes and tracks, and of each other.
 
     In `ignore`, a capsule's name exempts it from these obstacles, and two names exempt them from each other.
     The result's `coverage()` lists all that is exempt.
     """
     if not isinstance(arm, Arm):
         raise InputError(f"arm must come from ur_arm, dh_arm or urdf_arm, not be {arm!r}")
-    shapes = tuple(obstacles) if isinstance(obstacles, list | tuple) else (obstacles,)
+    given: Any = tuple(obstacles) if isinstance(obstacles, list | tuple) else (obstacles,)
+    clouds, tracks = (tuple(x for x in given if isinstance(x, kind)) for kind in (PointCloud, Track))
+    shapes = tuple(x for x in given if not isinstance(x, PointCloud | Track))
     for shape in shapes:
         if not isinstance(shape, Shape):
-            raise InputError(f"{type(shape).__name__} is not a sphere, a capsule, a box or a plane")
+            raise InputError(
+                f"{type(shape).__name__} is not a sphere, a capsule, a box or a plane, "
+                "nor from cylinder, mesh, point_cloud or tracked"
+            )
         if shape.velocity.shape[-1] != 3:
             raise InputError(f"an obstacle of an arm needs 3 coordinates, not {shape.velocity.shape[-1]}")
     if isinstance(ignore, tuple) and (doubt := ignore_doubt(ignore)):
@@ -251,9 +345,9 @@ def arm_clearance(
     listed = [ignore] if isinstance(ignore, str) else ignore
     exempt = frozenset(entry if isinstance(entry, str) else tuple(entry) for entry in listed)
     checked, pairs = watched(arm, bool(self_collision), exempt)
-    if shapes and not checked:
+    if given and not checked:
         raise InputError("the arm has no moving capsule to keep clear of the obstacles")
-    return ArmClearance(shapes, arm, checked, pairs, unpacked(arm, None).packed())
+    return ArmClearance(shapes, arm, checked, pairs, unpacked(arm, None).packed(), clouds, tracks)
 
 
 def ignore_doubt(ignore: Sequence[Any]) -> str | None:
@@ -263,6 +357,18 @@ def ignore_doubt(ignore: Sequence[Any]) -> str | None:
         f"ignore lets both {ignore[0]} and {ignore[1]} touch every obstacle. To let them touch only each "
         f"other, put the pair in a list: ignore=[{list(ignore)}]."
     )
+
+
+def _exchanged(old: tuple, new: Any, kind: Any, noun: str) -> tuple:
+    """`old`, with `new` in the place, and under the name, of the only one or of its namesake."""
+    if not isinstance(new, kind) or not old:
+        raise InputError(f"with_{noun} takes a {noun}, for a cell that was made with one, not {new!r:.60}")
+    places = [k for k, each in enumerate(old) if each.names == new.names or len(old) == 1]
+    if len(places) != 1:
+        known = ", ".join(name for each in old for name in each.names)
+        raise InputError(f"the cell has {len(old)} {noun}s, so name= must pick one of them: {known}")
+    renamed = replace(new, names=new.names or old[places[0]].names)
+    return tuple(renamed if k in places else each for k, each in enumerate(old))
 
 
 def _names_of(shape: Shape) -> list[str]:

@@ -1,0 +1,130 @@
+"""A convex region round each of some capsules that holds no point of a cloud.
+
+It is a greedy convex decomposition, as of a safe flight corridor: put a plane before the nearest point,
+forget all that lies behind it, and repeat. What no plane hides is at least `beyond` away. The capsules share
+the planes, and the one with the least room for its travel gets the next.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from mfcbf_jax.arms._voxel_tree import ROWS, nodes_in
+from mfcbf_jax.arms.cloud import PointCloud
+from mfcbf_jax.arms.collision._tree_search import nearest_leaf
+from mfcbf_jax.arms.geometry import Vectors, dot, length_and_direction, nearest_share
+from mfcbf_jax.barriers.path_bounds import FAR
+
+# These trade room against time. The regions are free whatever they are.
+_EACH, _MEAN, _MOST = 6, 2, 128  # planes: for one capsule, on average, and in all
+_AMPLE = 0.08, 1.5  # metres, and times its travel: a capsule with this much room needs no plane
+# A plane stands off from its point by these shares of the resolution and of the travel, so that it hides the
+# rough surface round that point too.
+_STAND_OFF = 0.2, 0.15
+_ROUNDING = 1e-5  # metres, of those that the cloud's radius allows for
+
+
+class Capsules(NamedTuple):
+    start: Float[Array, "3 count"]
+    span: Float[Array, "3 count"]
+    radius: Float[Array, " count"]
+    kept: Bool[Array, " count"]  # from the cloud
+
+
+class Corridor(NamedTuple):
+    beyond: Float[Array, " count"]  # a lower bound on each capsule's distance from all that is not hidden
+    column: Int[Array, " count"]  # the nearest such leaf that was found, or 0
+    # Each plane keeps both ends of one capsule at normal·end ≥ offset. One that is not used has offset −FAR.
+    capsule: Int[Array, " planes"]
+    normal: Float[Array, "3 planes"]
+    offset: Float[Array, " planes"]
+
+
+def distances(cloud: PointCloud, capsules: Capsules) -> tuple[Float[Array, " count"], Int[Array, " count"]]:
+    """A lower bound on each capsule's distance, the least of which is exact; and a leaf at about that."""
+
+    def measure(least: Array, capsule: Capsules) -> tuple[Array, tuple[Array, Array]]:
+        lower, column = _nearest(cloud, capsule, least)
+        return jnp.minimum(least, lower), (lower, column)
+
+    cloud, capsules = jax.lax.stop_gradient((cloud, capsules))
+    far = jnp.asarray(FAR, capsules.start.dtype)
+    # From the hand inwards, since the hand is the likeliest to be nearest.
+    return jax.lax.scan(measure, far, jax.tree.map(jnp.transpose, capsules), reverse=True)[1]
+
+
+def corridor(
+    cloud: PointCloud, capsules: Capsules, found: tuple[Array, Array], travel: Float[Array, " count"]
+) -> Corridor:
+    """The regions, from the `distances` that were `found`, for capsules that may `travel` about so far."""
+    cloud, capsules, travel = jax.lax.stop_gradient((cloud, capsules, travel))
+    count, dtype = len(travel), travel.dtype
+    slots = min(_MOST, max(_MEAN * count, 2 * _EACH))
+
+    def shortage(beyond: Array, used: Array) -> Array:
+        return jnp.where(used < _EACH, _AMPLE[0] + _AMPLE[1] * travel - beyond, -FAR)
+
+    def wanted(carry: tuple) -> Array:
+        slot, beyond, column, used, *_ = carry
+        return (slot < slots) & ((shortage(beyond, used) > 0) & (column > 0)).any()
+
+    def add_plane(carry: tuple) -> tuple:
+        slot, beyond, column, used, hiding, planes = carry
+        which = jnp.where(column > 0, shortage(beyond, used), -FAR).argmax()
+        capsule, mine = jax.tree.map(lambda x: x[..., which], capsules), jnp.arange(count) == which
+        normal, offset, clearance = _plane(cloud, capsule, column[which], travel[which])
+        hides = jnp.append(normal, offset - capsule.radius - cloud.radius + _ROUNDING)
+        hiding = jax.lax.dynamic_update_slice(hiding, hides[None, None], (which, used[which], 0 * which))
+        planes = jax.lax.dynamic_update_index_in_dim(planes, jnp.hstack([which, normal, offset]), slot, 0)
+        lower, leaf = _nearest(cloud, capsule, clearance, hiding[which])
+        beyond, column = jnp.where(mine, jnp.maximum(beyond, lower), beyond), jnp.where(mine, leaf, column)
+        return slot + 1, beyond, column, used + mine, hiding, planes
+
+    hiding = jnp.tile(jnp.array([0, 0, 1, -FAR], dtype), (count, _EACH, 1))
+    planes = jnp.tile(jnp.array([0, 0, 0, 0, -FAR], dtype), (slots, 1))
+    start = 0, *found, jnp.zeros(count, int), hiding, planes
+    _, beyond, column, _, _, planes = jax.lax.while_loop(wanted, add_plane, start)
+    return Corridor(beyond, column, planes[:, 0].astype(int), planes[:, 1:4].T, planes[:, 4])
+
+
+def facing_leaves(cloud: PointCloud, capsules: Capsules, column: Array) -> tuple[Vectors, Array, Vectors]:
+    """Each capsule's nearest point to that leaf, with its clearance and its direction from the leaf."""
+    center = cloud.tree.array[:3].at[:, column].get(mode="promise_in_bounds").astype(capsules.start.dtype)
+    point = capsules.start + nearest_share(center, capsules.start, capsules.span) * capsules.span
+    distance, direction = length_and_direction(point - center)
+    return point, jnp.where(column > 0, distance - capsules.radius - cloud.radius, FAR), direction
+
+
+def _plane(cloud: PointCloud, capsule: Capsules, column: Array, travel: Array) -> tuple[Array, Array, Array]:
+    """The normal and offset of a plane between a capsule and a leaf, and their clearance.
+
+    It lies along the surface if that hides the leaf, so that the capsule can slide. Else it faces the leaf.
+    """
+    columns = jax.lax.dynamic_slice(cloud.tree.array, (0 * column, column), (ROWS, 1))
+    leaf = nodes_in(columns[:, 0].astype(travel.dtype))
+    start, span, apart = capsule.start, capsule.span, capsule.radius + cloud.radius
+    distance, facing = length_and_direction(
+        start + nearest_share(leaf.center, start, span) * span - leaf.center
+    )
+    clearance = distance - apart
+    stand_off = _STAND_OFF[0] * cloud.resolution + _STAND_OFF[1] * travel
+    room = clearance - jnp.clip(clearance / 2, 0, stand_off)
+
+    def offset_along(normal: Array) -> Array:
+        return dot(normal, start) + jnp.minimum(dot(normal, span), 0) - room
+
+    length, surface = length_and_direction(leaf.normal * jnp.sign(dot(leaf.normal, facing)))
+    slides = (length > 0) & (dot(surface, leaf.center) + apart <= offset_along(surface))
+    normal = jnp.where(slides, surface, facing)
+    return normal, offset_along(normal), clearance
+
+
+def _nearest(cloud: PointCloud, capsule: Capsules, exact: Array, planes: Array | None = None) -> tuple:
+    """`nearest_leaf`, in clearances."""
+    apart = capsule.radius + cloud.radius
+    lower, column = nearest_leaf(
+        cloud.tree.array, capsule.start, capsule.span, exact + apart, capsule.kept, planes
+    )
+    return jnp.minimum(lower.astype(apart.dtype) - apart, FAR), column
