@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from mfcbf_jax.arms.geometry import cross, dot, nearest_share
+from mfcbf_jax.arms.geometry import Vectors, cross, dot, nearest_share
 from mfcbf_jax.runtime._opaque import untouched_zeros
 
 CHILDREN = 64  # of a node, at most
@@ -99,9 +99,7 @@ def padded(columns: Float[np.ndarray, "rows used"]) -> Float[np.ndarray, "rows c
     return table
 
 
-def leaf_distances(
-    table: np.ndarray, start: Float[np.ndarray, "3 count"], span: Float[np.ndarray, "3 count"]
-) -> Float[np.ndarray, " count"]:
+def leaf_distances(table: np.ndarray, start: Vectors, span: Vectors) -> Float[np.ndarray, " count"]:
     """From each segment to its nearest leaf, by breadth-first branch and bound in NumPy."""
     nodes, segment = nodes_in(table), np.arange(start.shape[1])
     column, most = 0 * segment, np.full(len(segment), np.inf)
@@ -128,8 +126,8 @@ def _discs(points: Float[np.ndarray, "3 points"], starts: np.ndarray, counts: np
         np.add.reduceat(a * b, starts).astype(float)
         for a, b in ((x, x), (y, y), (z, z), (x, y), (x, z), (y, z))
     )
-    normal = _least_axis(np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]])).astype(np.float32)
-    heights = np.abs(dot(offsets, np.repeat(normal, counts, axis=1)))
+    normal: Any = _least_axis(np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]])).astype(np.float32)
+    heights = np.abs(dot(offsets, normal.repeat(counts, axis=1)))
     radius = np.sqrt(np.maximum.reduceat(dot(offsets, offsets), starts))
     return center, normal, radius, np.maximum.reduceat(heights, starts)
 
@@ -137,7 +135,7 @@ def _discs(points: Float[np.ndarray, "3 points"], starts: np.ndarray, counts: np
 def _least_axis(scatter: Float[np.ndarray, "3 3 count"]) -> Float[np.ndarray, "3 count"]:
     """The direction of least scatter, by inverse iteration. Any unit vector would be sound."""
     a, b, c = scatter / (np.trace(scatter) + 1e-12) + 1e-4 * np.eye(3)[..., None]
-    adjugate = np.array([cross(b, c), cross(c, a), cross(a, b)])
+    adjugate: Any = np.array([cross(b, c), cross(c, a), cross(a, b)])
     axis = np.take_along_axis(adjugate, np.diagonal(adjugate).argmax(axis=1)[None, None], 0)[0]
     for _ in range(2):
         axis = dot(adjugate, axis[:, None])
@@ -149,4 +147,4 @@ def _run_starts(values: np.ndarray) -> np.ndarray:
 
 
 # Each pair of a number's bits, moved six apart: the key of a Z-order curve in base 4.
-_SPREAD = sum((np.arange(2 * RANGE) >> 2 * digit & 3) << 6 * digit for digit in range(LEVELS))
+_SPREAD: Any = sum((np.arange(2 * RANGE) >> 2 * digit & 3) << 6 * digit for digit in range(LEVELS))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from mfcbf_jax.arms import _voxel_tree
 from mfcbf_jax.arms.arm import finite
@@ -28,7 +28,7 @@ class PointCloud:
 
     tree: Opaque
     header: Opaque  # the four numbers below
-    checksum: Float[Array, " 1"]  # changes with the voxels, so that the guard knows a new frame by one number
+    checksum: Float[Any, " 1"]  # changes with the voxels, so that the guard knows a new frame by one number
     names: Names = ()
 
     @property
@@ -122,7 +122,7 @@ def point_cloud(
         )
     rounding = _ROUNDING[0] + _ROUNDING[1] * side * np.abs(voxels).max(initial=0)
     header = np.array([3**0.5 / 2 * side + rounding + margin, resolution, taken, max_age])
-    checksum = zlib.crc32(np.ascontiguousarray(voxels, np.int32), zlib.crc32(header[:2].tobytes()))
+    checksum = zlib.crc32(voxels.astype(np.int32).tobytes(), zlib.crc32(header[:2].tobytes()))
     # In steps that the guard takes for a jump, and few enough for single precision.
     return PointCloud(Opaque(tree), Opaque(header), np.array([1024.0 * (checksum >> 8)]), as_names(name, 1))
 

@@ -45,7 +45,7 @@ class Track:
         if position is None:
             return self
         report = _table(
-            fit(position, self.position.T.shape, "a track's position"), *self.table.array[3:5], time
+            fit(position, self.position.T.shape, "a track's position"), self.radius, self.max_speed, time
         )
         xp = namespace(report, self.table.array)
         return replace(

@@ -39,7 +39,8 @@ class JointSubset(Barrier):
         return None if bound is None else self._bound(bound)
 
     def as_of(self, time: Any) -> Self:
-        return replace(self, barrier=self.barrier.as_of(time))
+        older = self.barrier.as_of(time)
+        return self if older is self.barrier else replace(self, barrier=older)
 
     def expired_age(self, time: Any) -> Any:
         return self.barrier.expired_age(time)

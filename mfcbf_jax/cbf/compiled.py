@@ -169,12 +169,13 @@ class BarrierForm:
 
 
 def _as_of(barriers: tuple[Barrier, ...], time: float | None) -> tuple[tuple[Barrier, ...], bool]:
-    """The barriers at that time, and whether a frame has expired. With no time, any frame that can has."""
-    now = np.inf if time is None or np.isnan(time) else float(time)
-    expired = any(barrier.expired_age(now) for barrier in barriers)
-    if expired and time is None:
-        raise InputError("a cloud has a time, so the filter needs the present one too: pass time=")
-    return barriers if time is None else tuple(barrier.as_of(time) for barrier in barriers), expired
+    """The barriers at that time, and whether a frame has expired by then."""
+    if time is not None and np.isfinite(time):
+        expired = any(barrier.expired_age(float(time)) for barrier in barriers)
+        return tuple(barrier.as_of(float(time)) for barrier in barriers), expired
+    if any(barrier.expired_age(np.inf) or barrier.as_of(0.0) is not barrier for barrier in barriers):
+        raise InputError(f"a cloud or a track has a time, so the filter needs the present time=, not {time}")
+    return barriers, False
 
 
 @contextmanager

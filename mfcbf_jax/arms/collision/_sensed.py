@@ -77,7 +77,7 @@ def cloud_distances(cloud: PointCloud, capsules: Capsules) -> Float[np.ndarray, 
 def nearest_row(posed: Posed, body: Body, cloud: PointCloud, capsules: Capsules) -> Rows:
     """The least distance from a cloud."""
     rows = _leaf_rows(posed, body, cloud, capsules, distances(cloud, capsules)[1])
-    return Rows(*(take(x, rows.h.argmin()[None]) for x in rows[:3]), in_metres=True)
+    return Rows(*(take(x, rows.h.argmin()[None]) for x in rows[:3]))._replace(in_metres=True)
 
 
 def cloud_rows(posed: Posed, body: Body, cloud: PointCloud, capsules: Capsules) -> Rows:
@@ -108,8 +108,8 @@ def cloud_block(posed: Posed, body: Body, cloud: PointCloud, capsules: Capsules,
         whole, turned, bowed = allowances(arm, paths, reach, arm.moves[:, links].T)
         # The normal in the link's frame at each vertex, and the height of the link's origin.
         pose = poses.at[link].get(mode="promise_in_bounds").transpose(2, 1, 0, 3)
-        *axes, origin = dot(pose, free.normal[:, None, :, None])
-        height = origin + dot(axes, local[..., None]) - free.offset[:, None]
+        seen = dot(pose, free.normal[:, None, :, None])
+        height = seen[3] + dot(seen, local[..., None]) - free.offset[:, None]
         height -= (turned + bowed).at[place].get(mode="promise_in_bounds")
         height = height.reshape(len(planes.h), -1) - jnp.abs(planes.gradient).T @ paths.spread
         return jnp.vstack([height, _left_of(free.beyond[:, None], body, ends, poses) - whole - bowed])

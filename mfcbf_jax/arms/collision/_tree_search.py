@@ -4,7 +4,7 @@ Each step measures all the children of one node at once, in single precision, wh
 for. A distance is kept as its bits with the child's number in the last six, so that one minimum finds both.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -95,7 +95,7 @@ def nearest_leaf(
 
 def _lower_bounds(nodes: Nodes, start: Array, span: Array) -> Float[Array, " children"]:
     """From the segment to each disc: by the ball round it, or by the gaps along its normal and across it."""
-    offset, span = [start[k] - nodes.center[k] for k in range(3)], list(span)
+    offset: Any = [start[k] - nodes.center[k] for k in range(3)]
     height, rise = dot(offset, nodes.normal), dot(span, nodes.normal)
     above = jnp.maximum(jnp.abs(height + rise / 2) - jnp.abs(rise / 2) - nodes.thickness, 0)
     flattened = (
@@ -105,9 +105,9 @@ def _lower_bounds(nodes: Nodes, start: Array, span: Array) -> Float[Array, " chi
     return jnp.maximum(_from_origin(offset, span) - nodes.radius, jnp.sqrt(above**2 + aside**2))
 
 
-def _from_origin(start: list[Array], span: list[Array]) -> Array:
+def _from_origin(start: Any, span: Any) -> Array:
     share = jnp.clip(-dot(start, span) / (dot(span, span) + 1e-12), 0, 1)
-    nearest = [start[k] + share * span[k] for k in range(3)]
+    nearest: Any = [start[k] + share * span[k] for k in range(3)]
     return jnp.sqrt(dot(nearest, nearest))
 
 

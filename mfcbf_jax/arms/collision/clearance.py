@@ -330,7 +330,8 @@ def arm_clearance(
     if not isinstance(arm, Arm):
         raise InputError(f"arm must come from ur_arm, dh_arm or urdf_arm, not be {arm!r}")
     given: Any = tuple(obstacles) if isinstance(obstacles, list | tuple) else (obstacles,)
-    clouds, tracks = (tuple(x for x in given if isinstance(x, kind)) for kind in (PointCloud, Track))
+    clouds = tuple(x for x in given if isinstance(x, PointCloud))
+    tracks = tuple(x for x in given if isinstance(x, Track))
     shapes = tuple(x for x in given if not isinstance(x, PointCloud | Track))
     for shape in shapes:
         if not isinstance(shape, Shape):
