@@ -25,6 +25,7 @@ _AMPLE = 1.5  # times the stand-off that sliding is estimated to need
 _NEARLY = 0.99  # of the top speed along a normal, which leaves the other rows some freedom
 _LOOK_AHEAD = 3  # ticks
 _GIVES_WAY = 4  # the first so many do so fully
+_UNWINDING = 0.4  # seconds in which a target that presses on a stuck joint should be able to come back to it
 
 
 def steer(
@@ -41,7 +42,8 @@ def steer(
     length = root(total(lowest.gradient**2))
     scale = jnp.where(length > 0, 1 / jnp.where(length > 0, length, 1), 0)
     normals, speed = lowest.gradient * scale, largest(model.max_speed)
-    room, closing = lowest.h * scale - CLEARANCE * speed, jnp.maximum(-lowest.rate * scale, 0)
+    unwinding, closing = _unwinding_room(model, normals), jnp.maximum(-lowest.rate * scale, 0)
+    room = lowest.h * scale - CLEARANCE * speed - unwinding
     held, leaving = model.standing + model.braking_delay + 2 * model.cushion, total(normals * stop[:, None])
     # How far a unit of speed moves the path's end.
     lasting = held + model.braking_ratio * largest(jnp.abs(stop) / model.acceleration)
@@ -91,6 +93,33 @@ def steer(
     start = jnp.int32(0), target, jnp.array(False)
     attempts, command, found = jax.lax.while_loop(lambda c: ~c[2] & (c[0] < len(_ATTEMPTS)), attempt, start)
     command = jnp.clip(command, -model.max_speed, model.max_speed)
+    if model.overshoot is not None and not model.contact:
+        spent = (room < -unwinding / 2) & (lowest.h * scale > -unwinding) & (length > 0)
+        command = _away_first(command, normals, spent & (largest(closing) == 0))
     outrun = ~every((closing <= top) | (lowest.h >= 0))
     escapes = (attempts <= _GIVES_WAY) & ~outrun
     return jnp.where(found, command, stop), escapes | (largest(closing) == 0)
+
+
+def _unwinding_room(model: Model, normals: Float[Array, "n rows"]) -> Float[Array, " rows"] | float:
+    """The clearance that a sticky servo needs along each normal, to come away from that boundary in good time.
+
+    Its target rests beyond the joint by the friction, and so beyond the boundary. Until it is back, only the
+    error bound clears the robot, and that widens with any speed, by its timing term.
+    """
+    if model.overshoot is None or model.contact:  # With contact, no target goes beyond a boundary.
+        return 0.0
+    friction = jnp.maximum(model.sag_spread - 2 * jnp.abs(model.sag) - model.bound.floor, 0)
+    widening = 2 * model.bound.timing  # It counts a steady speed twice: as the one before, and as travel.
+    # The robot rests that much further off, so this is at most half as much again as the bound at rest.
+    needed = jnp.minimum(widening * friction / _UNWINDING, model.bound.floor / 2)
+    return total(jnp.abs(normals) * needed[:, None])
+
+
+def _away_first(command: Array, normals: Array, spent: Bool[Array, " rows"]) -> Float[Array, " n"]:
+    """`command` without its joints that lead towards a `spent` row, if the others lead away from all of those.
+
+    A joint that leads away may still be stuck, and then makes up for none that lead closer.
+    """
+    away = jnp.where((spent & (normals * command[:, None] < 0)).any(axis=1), 0, command)
+    return jnp.where(every(~spent | (total(normals * away[:, None]) > 0)), away, command)

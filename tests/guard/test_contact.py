@@ -98,6 +98,16 @@ def test_it_rests_near_a_wall_and_comes_away_again(contact):
     assert max(info.status for info in infos) == mf.Status.FILTERED
 
 
+@pytest.mark.parametrize("goal", [[0.5, 0.5], [0.2, -0.6], [0.6, -1.0]])
+def test_a_sticky_servo_that_has_pressed_both_joints_towards_a_wall_comes_away(goal):
+    guard = guarded(0.5)
+    servo = started(guard)
+    pressed, targets, _ = follow(guard, servo, lambda t: -NORMAL, 3)
+    assert targets[-1] @ NORMAL + 0.5 < -BAND / 2, "the target itself is beyond the wall"
+    q, _, _ = follow(guard, servo, lambda t: goal, 1.5)
+    assert np.abs(q[-1] - pressed[-1]).max() > 0.1 and (q @ NORMAL + 0.5).min() > 0
+
+
 def test_a_jam_trips_the_guard_which_relieves_the_target_and_can_recover():
     guard = guarded()
     servo = started(guard, stop=0.4)
