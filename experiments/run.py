@@ -76,6 +76,9 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
             hold=positive(cfg, "hold", optional=True),
             steer=switch(cfg, "steer"),
             guard=switch(cfg, "guard"),
+            contact=cfg.contact,
+            lead=cfg.lead,
+            endless=cfg.endless,
         )
         guarded.warnings += doubts
         if scenario.max_speed is not None and (scenario.max_speed > 1.05 * certified).any():
@@ -147,6 +150,8 @@ def _show_plan(
     if guarded.guarded:
         design = f"behind the guard, which allows a command to stand for {guarded.hold:g} s"
     console.say(f"{name_of(cfg.robot)} for {seconds:g} s, {design}", "bold")
+    if cfg.contact is not False:
+        console.say("Contact is allowed: a robot that is held back, or pushed a little, is not stopped.")
     if relative:
         console.say("The scenario, obstacles included, is placed relative to where the robot stands now.")
     else:

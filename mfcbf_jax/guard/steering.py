@@ -102,7 +102,7 @@ def steer(
 
 
 def _unwinding_room(model: Model, normals: Float[Array, "n rows"]) -> Float[Array, " rows"] | float:
-    """The clearance that a sticky servo needs along each normal, to come away from that boundary in good time.
+    """The clearance along each normal that lets a sticky servo come away from that boundary in good time.
 
     Its target rests beyond the joint by the friction, and so beyond the boundary. Until it is back, only the
     error bound clears the robot, and that widens with any speed, by its timing term.
@@ -117,7 +117,7 @@ def _unwinding_room(model: Model, normals: Float[Array, "n rows"]) -> Float[Arra
 
 
 def _away_first(command: Array, normals: Array, spent: Bool[Array, " rows"]) -> Float[Array, " n"]:
-    """`command` without its joints that lead towards a `spent` row, if the others lead away from all of those.
+    """`command` less the joints that lead towards a `spent` row, if the others lead away from all of those.
 
     A joint that leads away may still be stuck, and then makes up for none that lead closer.
     """

@@ -31,6 +31,7 @@ from mfcbf_jax.sim._shields import certified_shield
 _AT_REST = 0.05  # beyond the tube's floor
 _PAUSE = 0.07  # seconds: the longest that the filter's command may stand
 _PACE_WINDOW = 1.0  # seconds over which the ticks' lateness is averaged
+_RELIEF = 1.0  # seconds: the longest that a servo's run goes on after a trip, so that it stops pressing
 STOPS = {
     Status.INFEASIBLE: "No command within the certified speeds keeps every barrier: they conflict, "
     "or an obstacle is too fast.",
@@ -78,6 +79,9 @@ class GuardedRun:
         guard: bool = True,
         braking: float | None = None,
         braking_delay: float | None = None,
+        contact: bool | Numbers = False,
+        lead: Numbers | None = None,
+        endless: Sequence[int] = (),
     ) -> None:
         self.joints = list(certificate.joints if joints is None else joints)
         self.warnings = check_coverage(certificate, robot, self.joints)
@@ -95,6 +99,10 @@ class GuardedRun:
             for name, given in (("braking", braking), ("braking_delay", braking_delay)):
                 own = getattr(robot, name, None) if self.guarded and not self._positions else None
                 options[name] = own if given is None else given
+            if self.guarded:
+                options |= {"contact": contact, "lead": lead, "endless": endless}
+            elif contact is not False or lead is not None or np.size(endless):
+                raise InputError("contact, lead and endless need the guard, and this run is not behind it")
             shield = certified_shield(
                 certificate, guard=self.guarded, joints=self.joints, max_speed=self.max_speed, **options
             )
@@ -107,6 +115,8 @@ class GuardedRun:
         )
         self._monitor = self._new_monitor()
         self._explain: Callable[[], str] | None = None  # more on the fault that the guard found
+        self._trip: RobotFault | None = None  # that a servo's run will end with, once it is relieved
+        self._relief_ticks = 0  # that are left
         self._statuses = [0] * len(Status)
         self._min_h = math.inf
         self._slowed, self._error_share = 0, 0.0
@@ -142,7 +152,11 @@ class GuardedRun:
         if not seconds > 0:
             raise InputError(f"A run must last a positive number of seconds, not {seconds}.")
 
-        def shifted(t: float, q: Joints) -> Any:
+        def wanted_at(t: float, q: Joints) -> Any:
+            if self._trip is not None:
+                return self._during_relief()
+            if t >= seconds - robot.period / 2:
+                raise StopIteration
             wanted = controller(t, q - self._origin)
             return self._target() + robot.period * wanted if self._positions and velocities else wanted
 
@@ -153,21 +167,37 @@ class GuardedRun:
             self.begin()
             guard = self._guard_target if self._positions else self._guard
             with nullcontext() if log is None else open_log(log, robot, self.joints, more) as rows:
-                run = drive(robot, shifted, seconds, joints=self.joints, guard=guard, log=rows, targets=True)
+                # The run ends itself, since relief may outlast its seconds.
+                run = drive(
+                    robot, wanted_at, math.inf, joints=self.joints, guard=guard, log=rows, targets=True
+                )
         if self._explain is not None:  # Only now, since finding the words may take many ticks.
-            run.fault = RobotFault(f"{run.fault} {self._explain()}")
+            later = f" The target may still press, as its relief was cut short: {run.fault}"
+            cut_short = self._trip is not None and run.fault is not None
+            run.fault = RobotFault(f"{self._trip or run.fault} {self._explain()}{later * cut_short}")
         return run
+
+    def _during_relief(self) -> Joints:
+        """Stands in for the controller after a trip. The guard takes the target back, whatever is wanted."""
+        self._relief_ticks -= 1
+        if self._relief_ticks < 0 or self._safe.recover():
+            raise StopIteration
+        return self._target()
 
     def begin(self) -> None:
         """The robot is at rest, and a run's clock starts at zero."""
         self._safe.reset(*[self._target()] * (self._positions and self.guarded))
-        self._monitor, self._explain = self._new_monitor(), None
+        self._monitor, self._explain, self._trip = self._new_monitor(), None, None
+        self._relief_ticks = math.ceil(_RELIEF / self._robot.period)
         self._window_start, self._window_ticks, self._last_tick = 0.0, 0, 0.0
 
     def guard_velocity(self, t: float, state: State, wanted: Joints) -> Joints:
         """One tick, for a caller who drives the robot by velocities itself."""
         target = self._target() + self._robot.period * wanted if self._positions and self.guarded else None
-        return self._guard(t, state, wanted, target)[0]
+        command, _ = self._guard(t, state, wanted, target)
+        if self._trip is not None:
+            raise self._trip
+        return command
 
     def summary(self, run: Run) -> dict[str, Any]:
         """What came of `run`, ready for JSON."""
@@ -218,14 +248,8 @@ class GuardedRun:
         if not self._filtered:
             command, status = wanted, Status.PASSED
         self._statuses[status] += 1
-        if self._filtered and h < 0:
-            self._explain = lambda: f"The closest was {info.closest}."
-            raise RobotFault(
-                f"The robot crossed a boundary (h = {h:.2g}). Do not rely on this certificate here."
-            )
-        if status in STOPS:
-            self._explain = lambda: info.reason.removesuffix(f" {_AGAIN}")  # a run is not reset
-            raise RobotFault(STOPS[status])
+        if self._filtered and (h < 0 or status in STOPS):
+            self._end_run(info)
         command, monitor = self._within_speed(command), self._monitor  # the filter rounds
         if not monitor.update(state.time, command.tolist(), state.velocity.tolist()) and not self.guarded:
             raise RobotFault(
@@ -235,6 +259,22 @@ class GuardedRun:
             )
         self.wanted, self.command = wanted, command
         return command, (h, status, monitor.error, monitor.bound, share)
+
+    def _end_run(self, info: ExplainedInfo) -> None:
+        """Raise the fault that the guard found. A servo's trip is kept instead, until it is relieved."""
+        if info.h_min < 0:
+            self._explain = lambda: f"The closest was {info.closest}."
+            fault = RobotFault(
+                f"The robot crossed a boundary (h = {self._min_h:.2g}). Do not rely on this certificate here."
+            )
+        elif self._trip is None:
+            self._explain = lambda: info.reason.removesuffix(f" {_AGAIN}")  # a run is not reset
+            fault = RobotFault(STOPS[info.status])
+        else:
+            return
+        if not (self._positions and info.status == Status.OFF_TRACK):
+            raise fault
+        self._trip = fault
 
     def _within_speed(self, command: Joints) -> Joints:
         """The same command, or a slower one in its direction."""
@@ -280,6 +320,9 @@ def run_guarded(
     steer: bool = True,
     braking: float | None = None,
     braking_delay: float | None = None,
+    contact: bool | Numbers = False,
+    lead: Numbers | None = None,
+    endless: Sequence[int] = (),
 ) -> dict[str, Any]:
     """Send `controller(t, q)` through the guard for `seconds`, and return the least h and the timing.
 
@@ -287,18 +330,23 @@ def run_guarded(
     The controller and the barriers work in `joints`, by default the certificate's; the others are held
     still. `barriers` may be a function of t. Commands are slowed to `max_speed`, by default the certified
     speeds. `log` names a new CSV file. `hold` is the longest pause that is tolerated, by default the robot's
-    watchdog time. `steer`, `braking` and `braking_delay` are as for `make_guard`; the last two default to the
+    watchdog time. The other arguments are as for `make_guard`; `braking` and `braking_delay` default to the
     robot's own, if it has them. A certificate of the paper's design, or with no response, runs behind the
     filter.
 
     Raises `InputError`, before any motion, if the certificate does not cover the robot or the start is
     not safe. Raises `RobotFault`, after stopping the robot, if the run ends early or is interrupted.
+    If a robot that takes positions leaves its error bound, the guard first takes its target back to where it
+    is, within a second, so that it does not go on pressing.
     """
     options: dict[str, Any] = {
         "hold": hold,
         "steer": steer,
         "braking": braking,
         "braking_delay": braking_delay,
+        "contact": contact,
+        "lead": lead,
+        "endless": endless,
     }
     guarded = GuardedRun(robot, certificate, barriers, joints=joints, max_speed=max_speed, **options)
     for warning in guarded.warnings:
