@@ -11,9 +11,11 @@ from omegaconf import DictConfig, OmegaConf
 
 from mfcbf_jax.experiments.cli.job import entry_point, prepare_folder
 from mfcbf_jax.experiments.cli.launch import NOT_RUN, Task, failure_of
+from mfcbf_jax.experiments.cli.user_configs import scene_paths
 
 SMALL = 24  # jobs: a sweep of no more runs them one by one, and keeps all their files
 _SIZE = 256  # jobs in a batch
+_WITH_FILES = 4  # jobs that are prepared at once, where each may have a mesh of its own, of tens of megabytes
 
 
 def number_in(text: str) -> int | float | None:
@@ -44,18 +46,22 @@ class BatchTask(Task):
     unit = "Batch"
 
     def run(self, number: int, cfg: DictConfig, folder: Path) -> Any:
-        def configs() -> Any:
-            for change in self.changes[number]:
+        def configs(changes: list[dict[str, int | float]]) -> Any:
+            for change in changes:
                 for key, value in change.items():
                     OmegaConf.update(cfg, key, value, merge=False)
                 yield cfg
 
         prepare_folder(self.command, cfg, self.files, folder)
+        changes, many = self.changes[number], entry_point(self.command).many
+        reread = scene_paths(cfg) and any(key.startswith("scenario.cell.") for key in changes[0])
+        size = _WITH_FILES if reread else len(changes)
         return [
             dict(zip(("exit_code", "error"), failure_of(outcome), strict=True), summary={})
             if isinstance(outcome, Exception)
             else {"exit_code": 0, "error": "", **outcome}
-            for outcome in entry_point(self.command).many(configs(), self.files)
+            for at in range(0, len(changes), size)
+            for outcome in many(configs(changes[at : at + size]), self.files)
         ]
 
     def records(self, number: int) -> list[dict[str, Any]]:

@@ -8,6 +8,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.errors import InputError
+from mfcbf_jax.experiments.cli.user_configs import scene_folder
 from mfcbf_jax.scenes.parser import parse_scenario
 from mfcbf_jax.scenes.scenario import Scenario
 
@@ -26,8 +27,8 @@ def _parsed(cfg: DictConfig, task: bool) -> Scenario:
     settings = OmegaConf.to_container(cfg.scenario, resolve=True) if OmegaConf.is_dict(cfg.scenario) else None
     if not isinstance(settings, dict):
         raise InputError("A scenario must hold `key: value` lines.")
-    folder = Path(settings.pop("file", "")).parent
-    return parse_scenario({str(key): value for key, value in settings.items()}, folder, task=task)
+    fields = {str(key): value for key, value in settings.items() if key != "file"}
+    return parse_scenario(fields, scene_folder(cfg), task=task)
 
 
 def scenario_joints(scenario: Scenario, certificate: Certificate | None) -> tuple[int, ...]:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import os
 import re
 import shutil
 from collections import Counter
@@ -26,7 +27,7 @@ from mfcbf_jax.experiments.cli.arguments import Arguments, explained_keys, initi
 from mfcbf_jax.experiments.cli.batches import SMALL, BatchTask, batched, number_in
 from mfcbf_jax.experiments.cli.job import fresh_folder
 from mfcbf_jax.experiments.cli.launch import OUTPUT, Callbacks, Persistent, Task, refuse_real_robot
-from mfcbf_jax.experiments.cli.user_configs import without_code_from_scenario
+from mfcbf_jax.experiments.cli.user_configs import scene_folder, scene_paths, without_code_from_scenario
 from mfcbf_jax.files import write_json, write_text
 from mfcbf_jax.report.sweep_table import Job, draw_heat_map, sweep_csv, sweep_rows
 
@@ -146,7 +147,11 @@ def _identity(command: str, plan: _Plan, files: list[Path]) -> dict[str, str]:
     configs = [
         OmegaConf.to_yaml(OmegaConf.masked_copy(x, [str(k) for k in x if k != "hydra"])) for x in plan.configs
     ]
-    inputs = hashlib.sha256()
+    swept = sorted({text for job in plan.settings for key, text in job.items() if key.endswith(".path")})
+    named = [
+        scene_folder(x) / path for x in plan.configs if scene_paths(x) for path in scene_paths(x) + swept
+    ]
+    inputs, files = hashlib.sha256(), [*files, *filter(os.path.isfile, dict.fromkeys(named))]
     for part in (part for file in files for part in sorted([file, *file.rglob("*")]) if part.is_file()):
         with part.open("rb") as opened:
             inputs.update(hashlib.file_digest(opened, "sha256").digest())

@@ -77,6 +77,25 @@ def whole_config(path: Path, command: str, overridden: set[str]) -> tuple[list[s
     ], files
 
 
+def scene_folder(cfg: DictConfig) -> Path:
+    """Where the scene's relative paths start. Hydra does not say which --config-dir a scene came from."""
+    if file := cfg.scenario.get("file"):
+        return Path(file).parent
+    searched = (Path(x, "scenario") for x in os.environ.get(FOLDERS, "").split(os.pathsep) if x)
+    return next((x for x in searched if all(os.path.isfile(x / path) for path in scene_paths(cfg))), Path())
+
+
+def scene_paths(cfg: DictConfig) -> list[str]:
+    """Of the files that the scene names, as it gives them. What is faulty is left to the parser."""
+    if not OmegaConf.is_dict(scene := cfg.get("scenario")):
+        return []
+    cell, arm = scene.get("cell"), scene.get("arm")
+    entries = cell.values() if OmegaConf.is_dict(cell) else cell if OmegaConf.is_list(cell) else ()
+    paths = [entry.get("path") for entry in entries if OmegaConf.is_dict(entry)]
+    paths += [arm.get(key) for key in ("urdf", "mjcf", "srdf") if OmegaConf.is_dict(arm)]
+    return [os.path.expanduser(path) for path in paths if isinstance(path, str)]
+
+
 def check_folder(folder: Path, groups: set[str]) -> None:
     for group in sorted({*GROUPS, *groups}):
         for path in (folder / group).glob("*.yaml") if re.fullmatch(r"[\w/]+", group) else ():

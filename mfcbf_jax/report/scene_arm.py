@@ -1,6 +1,7 @@
 """The arm's capsules among the obstacles, drawn to scale, so that a misplaced one is seen."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,8 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
 from mfcbf_jax.arms.fitting.description import placed
-from mfcbf_jax.arms.shapes import Box, Capsule
+from mfcbf_jax.arms.geometry import length_and_direction, perpendiculars
+from mfcbf_jax.arms.shapes import Box, Capsule, Cylinder
 from mfcbf_jax.barriers.joint_space import HalfSpace, Sphere
 from mfcbf_jax.files import atomic_path
 from mfcbf_jax.report.style import BLUE, GREY, ORANGE, RED, SKY
@@ -29,16 +31,21 @@ _VIEWS = {
 _CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T - 0.5
 _EDGES = np.array([(i, i | bit) for i in range(8) for bit in (1, 2, 4) if not i & bit])
 _MOST_NAMES, _FRAMES = 30, 48
+_RIM = np.linspace(0, 2 * np.pi, 32, endpoint=False)
+_MOST_DOTS = 40_000  # of a mesh or a scan
+_DOTS_ACROSS = 250  # that fill a view
+_STRAY = 0.002  # the share of the dots on each side that the views need not hold
 
 
 class _Solid(NamedTuple):
-    """Everything within `radius` of the convex hull of `points`."""
+    """Everything within `radius` of the convex hull of `points`; or, if `dotted`, just those points."""
 
     name: str
     points: Points
     radius: float
     color: str
     normal: Float[np.ndarray, " 3"] | None = None  # of a plane
+    dotted: bool = False
 
 
 def draw_scene(path: Path, scenario: Scenario, moments: Mapping[str, tuple[float, np.ndarray]]) -> None:
@@ -134,7 +141,10 @@ def _draw_obstacle(axes: Axes, solid: _Solid, view: np.ndarray, limits: np.ndarr
         return
     flat = solid.points @ view
     place = flat.mean(axis=0)
-    if solid.normal is None:
+    if solid.dotted:
+        _draw_dots(axes, flat, solid.color, np.ptp(limits, axis=0).max())
+        place = flat[np.linalg.norm(flat - place, axis=1).argmin()]
+    elif solid.normal is None:
         axes.fill(*_outline(solid, view).T, fc=to_rgba(solid.color, 0.3), ec=solid.color, lw=0.8)
         if len(flat) == len(_CORNERS):
             axes.plot(*flat[_EDGES].T, color=solid.color, lw=0.4)
@@ -163,6 +173,13 @@ def _draw_obstacle(axes: Axes, solid: _Solid, view: np.ndarray, limits: np.ndarr
         )
 
 
+def _draw_dots(axes: Axes, dots: Float[np.ndarray, "count 2"], color: str, width: float) -> None:
+    """So faint that a surface is pale, and dark where it is seen edge on, as the walls of a bin are."""
+    overlapping = np.unique(np.floor(dots / width * _DOTS_ACROSS) @ [1, 1j], return_counts=True)[1]
+    alpha = max(0.5 / float(np.median(overlapping)), 0.02)
+    axes.plot(*dots.T, ".", color=color, markersize=3, markeredgewidth=0, alpha=alpha, zorder=1)
+
+
 def _outline(solid: _Solid, view: np.ndarray) -> Float[np.ndarray, "count 2"]:
     """The farthest point in each direction, which traces a convex shape's outline."""
     flat = solid.points @ view
@@ -182,6 +199,10 @@ def _gaps(scenario: Scenario, time: float, q: np.ndarray) -> Iterator[tuple[floa
                     clearance.arm.link_name(clearance.arm.capsules[clearance.checked[row]]),
                     group.names[column],
                 )
+        for cloud in clearance.clouds:
+            gaps, pairs = replace(clearance, obstacles=(), pairs=(), clouds=(cloud,)).named_values(q)
+            for gap, both in zip(gaps, pairs, strict=True):
+                yield float(gap), both.removesuffix(f" to {cloud.names[0]}"), cloud.names[0]
         yield from ((gap, *pair) for pair, gap in clearance.self_distances(q).items())
 
 
@@ -198,6 +219,10 @@ def _capsules(scenario: Scenario, q: np.ndarray) -> list[_Solid]:
 
 def _obstacles(scenario: Scenario, time: float, bounds: Points | None) -> Iterator[_Solid]:
     """Planes are cut to `bounds`, or left out without them."""
+    for fixed in scenario.clouds:
+        points = fixed.cloud.points
+        chosen = np.random.default_rng(0).choice(len(points), min(len(points), _MOST_DOTS), replace=False)
+        yield _Solid(fixed.name, points[chosen], 0, GREY, dotted=True)
     for group in scenario.cell:
         shape = group.at(time)
         for i, name in enumerate(group.names):
@@ -206,6 +231,8 @@ def _obstacles(scenario: Scenario, time: float, bounds: Points | None) -> Iterat
                 yield _Solid(name, np.array([shape.center[i]]), float(shape.radius[i]), color)
             elif isinstance(shape, Capsule):
                 yield _Solid(name, np.array([shape.start[i], shape.end[i]]), float(shape.radius[i]), color)
+            elif isinstance(shape, Cylinder):
+                yield _Solid(name, _rims(shape, i), 0, color)
             elif isinstance(shape, Box):
                 yield _Solid(
                     name, np.array(shape.center[i] + _CORNERS * shape.size[i] @ shape.rotation[i].T), 0, color
@@ -214,6 +241,13 @@ def _obstacles(scenario: Scenario, time: float, bounds: Points | None) -> Iterat
                 yield _Solid(
                     name, _cut(shape, i, bounds), 0, color, shape.normal[i] / np.linalg.norm(shape.normal[i])
                 )
+
+
+def _rims(cylinders: Cylinder, index: int) -> Points:
+    start, end = cylinders.start[index], cylinders.end[index]
+    across = np.array(perpendiculars(length_and_direction(end - start)[1]))
+    rim = cylinders.radius[index] * np.column_stack([np.cos(_RIM), np.sin(_RIM)]) @ across
+    return np.vstack([start + rim, end + rim])
 
 
 def _cut(planes: HalfSpace, index: int, bounds: Points) -> Points:
@@ -231,7 +265,8 @@ def _bounds(scenario: Scenario, moments: list[tuple[float, np.ndarray]]) -> Floa
     base, points = scenario.arm.base[:3, 3], []
     for time, q in moments:
         for solid in (*_capsules(scenario, q), *_obstacles(scenario, time, None)):
-            points += [solid.points - solid.radius, solid.points + solid.radius]
+            low, high = np.quantile(solid.points, [_STRAY, 1 - _STRAY] if solid.dotted else [0, 1], axis=0)
+            points += [low - solid.radius, high + solid.radius]
         for planes in (group.at(time) for group in scenario.cell if isinstance(group.shapes, HalfSpace)):
             heights = (planes.normal @ base - planes.offset) / (planes.normal**2).sum(axis=1)
             points.append(base - heights[:, None] * planes.normal)

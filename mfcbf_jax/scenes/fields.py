@@ -1,12 +1,17 @@
 """The fields of a scenario file. docs/scenes.md describes each."""
 
 from contextlib import suppress
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic_core import PydanticCustomError
 
-from mfcbf_jax.arms.shapes import Box, Capsule, box, capsule, plane
+from mfcbf_jax.arms.cloud import PointCloud, point_cloud
+from mfcbf_jax.arms.shapes import Box, Capsule, Cylinder, box, capsule, cylinder, plane
 from mfcbf_jax.barriers.joint_space import HalfSpace, Sphere, half_space, sphere
+from mfcbf_jax.perception.meshes import mesh
+from mfcbf_jax.perception.point_files import read_points
 
 
 def _unquoted(kind: type) -> BeforeValidator:
@@ -36,6 +41,11 @@ def _named(value: Any) -> Any:
     if isinstance(value, dict):
         return {str(name): entry for name, entry in value.items() if entry is not None}
     return {} if value is None else value
+
+
+def _fixed(velocity: list[float] | None) -> None:
+    if any(velocity or ()):
+        raise PydanticCustomError("fixed", "must be zero for a mesh or a scan, which cannot move")
 
 
 Number = Annotated[float, Field(allow_inf_nan=False), _unquoted(float)]
@@ -83,13 +93,13 @@ class BallFields(CellFields, SphereFields):
 
 
 class CapsuleFields(CellFields):
-    shape: Literal["capsule"]
+    shape: Literal["capsule", "cylinder"]
     start: Point
     end: Point
     radius: NonNegative
 
-    def build(self) -> Capsule:
-        return capsule(self.start, self.end, self.radius)
+    def build(self) -> Capsule | Cylinder:
+        return (capsule if self.shape == "capsule" else cylinder)(self.start, self.end, self.radius)
 
 
 class BoxFields(CellFields):
@@ -109,6 +119,32 @@ class PlaneFields(CellFields):
 
     def build(self) -> HalfSpace:
         return plane(self.point, self.normal)
+
+
+class FileFields(CellFields):
+    path: Annotated[str, Field(min_length=1)]
+    xyz: Point = [0, 0, 0]
+    rpy: Point = [0, 0, 0]
+    scale: Annotated[list[Number], BeforeValidator(_listed)] | None = None
+    velocity: Annotated[Vector | None, AfterValidator(_fixed)] = None
+
+
+class MeshFields(FileFields):
+    shape: Literal["mesh"]
+    resolution: Positive | None = None
+
+    def read(self, file: Path) -> PointCloud:
+        return mesh(file, self.xyz, self.rpy, self.scale, self.resolution)
+
+
+class PointsFields(FileFields):
+    shape: Literal["points"]
+    resolution: Positive = 0.01
+    margin: NonNegative = 0.0
+
+    def read(self, file: Path) -> PointCloud:
+        points = read_points(file, xyz=self.xyz, rpy=self.rpy, scale=self.scale)
+        return point_cloud(points, self.resolution, margin=self.margin)
 
 
 class DHFields(Fields):
@@ -150,7 +186,10 @@ class LimitFields(Fields):
 
 
 JointObstacle = Annotated[SphereFields | HalfSpaceFields, Field(discriminator="shape")]
-CellObstacle = Annotated[BallFields | CapsuleFields | BoxFields | PlaneFields, Field(discriminator="shape")]
+CellObstacle = Annotated[
+    BallFields | CapsuleFields | BoxFields | PlaneFields | MeshFields | PointsFields,
+    Field(discriminator="shape"),
+]
 
 
 class ScenarioFields(Fields):
@@ -175,6 +214,7 @@ _MODELS = (
     LimitFields,
     BoxFields,
     PlaneFields,
+    PointsFields,
     HalfSpaceFields,
 )
 FIELD_NAMES = sorted({name for model in _MODELS for name in model.model_fields})

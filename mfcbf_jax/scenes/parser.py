@@ -18,9 +18,10 @@ from mfcbf_jax.arms.files.urdf import urdf_arm
 from mfcbf_jax.arms.models import dh_arm, ur_arm
 from mfcbf_jax.barriers.joint_space import JointLimits, joint_limits
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.scenes.fields import FIELD_NAMES, ArmFields, ObstacleFields, ScenarioFields
+from mfcbf_jax.scenes._files import MOST_FILES, cloud_of
+from mfcbf_jax.scenes.fields import FIELD_NAMES, ArmFields, FileFields, ObstacleFields, ScenarioFields
 from mfcbf_jax.scenes.plausibility import check_units
-from mfcbf_jax.scenes.scenario import Obstacles, Scenario
+from mfcbf_jax.scenes.scenario import FixedCloud, Obstacles, Scenario
 
 # The speed of a reference that is at the goal from the first tick on.
 _AT_ONCE = 1e9
@@ -31,7 +32,7 @@ def parse_scenario(settings: Mapping[str, Any], folder: Path = Path(), *, task: 
     """The scenario that a file's `settings` describe.
 
     Args:
-        folder: Where a URDF's relative path starts.
+        folder: Where the relative path of a URDF, a mesh or a scan starts.
         task: False for a scene that only says what is around the robot, and so needs no goal or duration.
     """
     settings = _plain_spaces(dict(settings))
@@ -70,6 +71,8 @@ def parse_scenario(settings: Mapping[str, Any], folder: Path = Path(), *, task: 
         limits = _tightest(limits, body)
     elif fields.cell:
         raise InputError("The scenario cannot be used:\n  cell: needs an arm, such as `arm: {model: ur5e}`")
+    files = {name: entry for name, entry in fields.cell.items() if isinstance(entry, FileFields)}
+    clouds, doubts = _clouds(files, folder)
     scenario = Scenario(
         waypoints=waypoints,
         reference_speed=fields.reference_speed or _AT_ONCE,
@@ -79,10 +82,11 @@ def parse_scenario(settings: Mapping[str, Any], folder: Path = Path(), *, task: 
         obstacles=_group("obstacles", fields.obstacles, count),
         duration=fields.duration,
         joints=None if fields.joints is None else tuple(fields.joints),
-        cell=_group("cell", fields.cell, 3),
+        cell=_group("cell", {name: entry for name, entry in fields.cell.items() if name not in files}, 3),
         body=body,
+        clouds=clouds,
     )
-    return replace(scenario, warnings=(*empty, *check_units(fields, scenario)))
+    return replace(scenario, warnings=(*empty, *doubts, *check_units(fields, scenario)))
 
 
 def _plain_spaces(value: Any) -> Any:
@@ -175,6 +179,23 @@ def _group(section: str, entries: Mapping[str, Any], dimension: int) -> tuple[Ob
         )
         for (_, ignore), shapes in kinds.items()
     )
+
+
+def _clouds(entries: Mapping[str, Any], folder: Path) -> tuple[tuple[FixedCloud, ...], list[str]]:
+    """The meshes and scans, and what reading them warned of."""
+    with _field("cell"):
+        if len(entries) > MOST_FILES:
+            raise ValueError(
+                f"has {len(entries)} meshes and scans, and the limit is {MOST_FILES}, as each adds to every "
+                "tick. Export several bodies as one file"
+            )
+    clouds, doubts = [], []
+    for name, entry in entries.items():
+        with _field(f"cell.{name}"):
+            cloud, warned = cloud_of(entry, folder)
+        clouds.append(FixedCloud(cloud, name, tuple(sorted(entry.ignore))))
+        doubts += [f"{name}: {warning}" for warning in warned]
+    return tuple(clouds), doubts
 
 
 def _sized(values: Any, count: int) -> Any:

@@ -53,6 +53,8 @@ def check_units(fields: ScenarioFields, scenario: Scenario) -> Iterator[str]:
         away = np.min(approach(group.shapes, origin, 0 * origin).distance, axis=0)[0]
         travel = np.linalg.norm(group.shapes.velocity, axis=1) * np.minimum(group.until, scenario.duration)
         gaps |= dict(zip(group.names, away - travel, strict=True))
+    for fixed in scenario.clouds:
+        gaps[fixed.name] = np.linalg.norm(fixed.cloud.points - origin.T, axis=1).min()
     if far := [name for name, gap in gaps.items() if abs(gap) > _FAR * reach]:
         yield f"{', '.join(far)}: over {_FAR} times the arm's reach away. Is that in millimetres, not metres?"
     if gaps and min(gaps.values()) > reach:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfcbf_jax.arms.arm import Arm
+from mfcbf_jax.arms.cloud import PointCloud
 from mfcbf_jax.arms.collision.clearance import ArmClearance
 from mfcbf_jax.barriers.joint_space import Barrier, JointLimits
 from mfcbf_jax.runtime.arrays import Numbers, namespace
@@ -38,6 +39,16 @@ class Obstacles:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
+class FixedCloud:
+    """A mesh or a scan. Its table has tens of megabytes, so is shared, and never stacked or copied."""
+
+    cloud: PointCloud
+    name: str = field(metadata={"static": True})
+    ignore: tuple[str, ...] = field(default=(), metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
 class Scenario:
     """Made by `parse_scenario`. Its methods run on NumPy in a control loop and on tracers in a rollout."""
 
@@ -52,6 +63,7 @@ class Scenario:
     cell: tuple[Obstacles, ...] = ()
     body: ArmClearance | None = None  # the arm against itself
     warnings: tuple[str, ...] = field(default=(), metadata={"static": True})
+    clouds: tuple[FixedCloud, ...] = ()  # in the cell
 
     @property
     def arm(self) -> Arm | None:
@@ -81,25 +93,24 @@ class Scenario:
         return barriers + [clearance for clearance, _ in self.clearances(time)]
 
     def clearances(self, time: Numbers) -> list[tuple[ArmClearance, list[Obstacles]]]:
-        """The arm's barriers, each with the obstacles that it keeps the arm from."""
+        """The arm's barriers, each with the shapes that it keeps the arm from."""
         if self.body is None:
             return []
-        alike: dict[tuple[str, ...], list[Obstacles]] = {(): []}
-        for group in self.cell:
-            alike.setdefault(group.ignore, []).append(group)
         clearances = []
-        for ignore, groups in alike.items():
+        for ignore in dict.fromkeys([(), *(x.ignore for x in self.cell), *(x.ignore for x in self.clouds)]):
             body = self.body.exempting(ignore) if ignore else self.body
-            clearances.append((replace(body, obstacles=tuple(group.at(time) for group in groups)), groups))
+            groups = [group for group in self.cell if group.ignore == ignore]
+            clouds = tuple(replace(x.cloud, names=(x.name,)) for x in self.clouds if x.ignore == ignore)
+            shapes = tuple(group.at(time) for group in groups)
+            clearances.append((replace(body, obstacles=shapes, clouds=clouds), groups))
         return clearances
 
     def coverage(self) -> str:
         """What of the arm is guarded, what is not, and why."""
-        exempt = (
-            f"{', '.join(x.ignore)} may touch {', '.join(x.names)}, as you say."
-            for x in self.cell
-            if x.ignore
-        )
+        things = [(x.ignore, ", ".join(x.names)) for x in self.cell] + [
+            (x.ignore, x.name) for x in self.clouds
+        ]
+        exempt = (f"{', '.join(parts)} may touch {names}, as you say." for parts, names in things if parts)
         return "\n".join([str(self.body.coverage()), *exempt]) if self.body else ""
 
     def row_names(self) -> list[str]:

@@ -52,10 +52,7 @@ class Workspace(NamedTuple):
 def _rows(barriers: list[JointSubset], poses: Any) -> Any:
     def at(q: Any) -> tuple:
         parts = [barrier_rows(barrier, q, condensed=True) for barrier in barriers]
-        outside = [
-            np.full(len(x.h), bool(getattr(b.barrier, "obstacles", ())))
-            for x, b in zip(parts, barriers, strict=True)
-        ]
+        outside = [np.full(len(x.h), _has_obstacles(b.barrier)) for x, b in zip(parts, barriers, strict=True)]
         h, gradient = (jax.numpy.concatenate([part[k] for part in parts], axis=-1) for k in (0, 1))
         return h, gradient, np.concatenate(outside)
 
@@ -89,9 +86,13 @@ def workspace_of(
             found += [
                 (part, own, part.row_names([x.names for x in groups]))
                 for part in [replace(cell, pairs=())]
-                if groups
+                if _has_obstacles(cell)
             ]
-            found += [(part, own, part.row_names([])) for part in [replace(cell, obstacles=())] if cell.pairs]
+            found += [
+                (part, own, part.row_names([]))
+                for part in [replace(cell, obstacles=(), clouds=())]
+                if cell.pairs
+            ]
     if scene is not None and scene.arm is not None:
         notices += check_scene(robot, scene)
     elif model in UR_LENGTHS:
@@ -135,14 +136,16 @@ def workspace_of(
         raise InputError(
             f"The robot was not moved, as it does not stand clear: {names[h.argmin()]}, h = {h.min():.3f}."
         )
-    outside = np.concatenate(
-        [np.full(len(x), bool(getattr(barrier, "obstacles", ()))) for barrier, _, x in found]
-    )
+    outside = np.concatenate([np.full(len(x), _has_obstacles(barrier)) for barrier, _, x in found])
     row = np.where(outside | ~outside.any(), h, np.inf).argmin()
     words = _in_words(h[row], names[row])
     if h.min() < h[row]:  # The arm is nearer to itself, or to a limit.
         words += f" (and {_in_words(h.min(), names[h.argmin()])})"
     return Workspace(barriers, notices, words, h[row])
+
+
+def _has_obstacles(barrier: Barrier) -> bool:
+    return isinstance(barrier, ArmClearance) and bool(barrier.obstacles or barrier.clouds)
 
 
 def _in_words(h: float, name: str) -> str:
@@ -160,7 +163,7 @@ def _moved_pairs(
     barrier: Barrier, numbers: Sequence[int], names: list[str], joints: Sequence[int]
 ) -> tuple[Barrier, Sequence[int], list[str]]:
     """An arm's own links need watching only if a joint between them is moved."""
-    if not isinstance(barrier, ArmClearance) or barrier.obstacles:
+    if not isinstance(barrier, ArmClearance) or _has_obstacles(barrier):
         return barrier, numbers, names
     moves = barrier.arm.moves[np.isin(numbers, joints)][:, [part.link for part in barrier.arm.capsules]]
     body = replace(
