@@ -15,8 +15,8 @@ from mfcbf_jax.errors import InputError
 from mfcbf_jax.runtime._opaque import Opaque
 from mfcbf_jax.runtime.arrays import Numbers, namespace
 
-_VOXEL = 2 / 3  # of the resolution
-_FINEST = 0.001  # metres; the tree then reaches 43 m from the origin
+_VOXEL = 0.5  # of the resolution
+_FINEST = 0.001  # metres; the tree then reaches 32 m from the origin
 _FURTHEST = 30.0  # metres: no arm has most of its surroundings beyond this
 _ROUNDING = 2e-5, 1e-6  # of the tree's single precision: metres, and a share of its extent
 
@@ -82,7 +82,7 @@ def point_cloud(
 
     Args:
         points: Of shape (..., 3), in metres, in the obstacles' frame. Those with NaN or infinity are holes.
-        resolution: h is below the distance to the nearest point by at most 1.4 times this.
+        resolution: h is below the distance to the nearest point by at most about this.
         time: When the frame was taken, on the clock that the guard gets. Without it, it never expires.
         max_age: The seconds after `time` at which the frame stops the robot.
         margin: Each point counts as a ball of this radius.

@@ -45,10 +45,15 @@ class PathBound(NamedTuple):
     # Rows that together stand for one h, their least, such as an arm's against itself. Out of a deep overlap,
     # some of them must sink for that to rise.
     entangled: Bool[np.ndarray, " rows"] | None = None
-    reserve: Float[Array, " rows"] | None = None  # of each row: what the guard spends only on getting away
+    noise: Float[Array, " rows"] | None = None  # by how much each row may change with a sensor's next frame
     # The robot must be at rest before these rows reach zero, and never gives way to them. `along` then gets
     # the seconds until rest as each vertex's time.
     separation: bool = False
+
+
+def noise_of(bounds: Sequence[PathBound]) -> Float[Array, " rows"]:
+    own = (jnp.zeros_like(bound.now.h) if bound.noise is None else bound.noise for bound in bounds)
+    return jnp.concatenate([jnp.zeros(0), *own])
 
 
 def planar_bound(planes: Rows, horizon: Array, ahead: Float[Array, " joints"] | None = None) -> PathBound:

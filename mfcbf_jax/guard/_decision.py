@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from mfcbf_jax.barriers.joint_space import Barrier
-from mfcbf_jax.barriers.path_bounds import FAR, Paths, lowest_rows
+from mfcbf_jax.barriers.path_bounds import FAR, Paths, lowest_rows, noise_of
 from mfcbf_jax.barriers.rows import joined
 from mfcbf_jax.guard._levels import Level, Place, required_of
 from mfcbf_jax.guard._proposals import propose
@@ -108,5 +108,6 @@ def decide(model: Model, known: Situation, barriers: tuple[Barrier, ...], wanted
     waiting = jnp.array(False)
     if separations := [bound for bound in bounds if bound.separation]:
         waiting = (lows([x for x, _ in along(model, separations, paths_from(anchor, free), free)]) < 0).any()
-    threatened, rest = ~every(levelled[0] >= 0), q + paths.center[:, -1]
+    threatened = ~every(levelled[0] >= -noise_of(bounds[: len(barriers)]))
+    rest = q + paths.center[:, -1]
     return Decision(command, anchor, levels, h_min, threatened, escapes, steered, rest, steered & waiting)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from mfcbf_jax.barriers.path_bounds import PathBound
+from mfcbf_jax.barriers.path_bounds import PathBound, noise_of
 from mfcbf_jax.barriers.rows import Rows
 from mfcbf_jax.guard import line_search
 from mfcbf_jax.guard._verifier import Check, Lows
@@ -17,6 +17,7 @@ from mfcbf_jax.guard.stopping import Motion, ramp
 from mfcbf_jax.runtime.reductions import every, largest, root, smallest, total
 
 _UNTOUCHED = 0.25
+_NOISE_RESERVE = 0.6  # of a row's noise: kept in hand, so that the next frame leaves the robot in the clear
 
 
 class Search(NamedTuple):
@@ -60,9 +61,8 @@ def propose(
     model, level = check.model, check.required[0]
     leaving, closing, room = (level < 0) & (room[0] + level < 0), now.rate < 0, smallest(room)
     slack = jnp.where(level < 0, jnp.concatenate([_above_least(bound) for bound in check.bounds]), 0)
-    reserve = jnp.concatenate(
-        [jnp.zeros_like(x.now.h) if x.reserve is None else x.reserve for x in check.bounds]
-    )
+    noise = noise_of(check.bounds)
+    reserve = _NOISE_RESERVE * noise
     lowest = lowest._replace(h=lowest.h - reserve)
     target, escapes = wanted, every(~(leaving & closing))
     if model.steer:
@@ -73,7 +73,8 @@ def propose(
             )
         )
         steered, escapes = steer(model, deeper, motion, check.sent, stop, wanted, check.seconds)
-        asked = ~every(wanted == 0) | ~every(~leaving & ~closing)
+        # What a sensor shows may be an artefact, so the robot never leaves it unasked.
+        asked = ~every(wanted == 0) | ((leaving & (noise == 0)) | closing).any()
         target = jnp.where(asked & steers, steered, wanted)
     target = ramp(model, check.sent, target, check.seconds)
 

@@ -18,11 +18,11 @@ from mfcbf_jax.arms.geometry import Vectors, dot, length_and_direction, nearest_
 from mfcbf_jax.barriers.path_bounds import FAR
 
 # These trade room against time. The regions are free whatever they are.
-_EACH, _MEAN, _MOST = 6, 2, 128  # planes: for one capsule, on average, and in all
+_EACH, _FEWEST = 6, 64  # planes: for one capsule, and to share; more capsules than that bring one each
 _AMPLE = 0.08, 1.5  # metres, and times its travel: a capsule with this much room needs no plane
 # A plane stands off from its point by these shares of the resolution and of the travel, so that it hides the
 # rough surface round that point too.
-_STAND_OFF = 0.2, 0.15
+_STAND_OFF = 0.2, 0.05
 _ROUNDING = 1e-5  # metres, of those that the cloud's radius allows for
 
 
@@ -34,6 +34,7 @@ class Capsules(NamedTuple):
 
 
 class Corridor(NamedTuple):
+    distances: Float[Array, " count"]  # as from `distances`
     beyond: Float[Array, " count"]  # a lower bound on each capsule's distance from all that is not hidden
     column: Int[Array, " count"]  # the nearest such leaf that was found, or 0
     # Each plane keeps both ends of one capsule at normal·end ≥ offset. One that is not used has offset −FAR.
@@ -42,29 +43,33 @@ class Corridor(NamedTuple):
     offset: Float[Array, " planes"]
 
 
-def distances(cloud: PointCloud, capsules: Capsules) -> tuple[Float[Array, " count"], Int[Array, " count"]]:
-    """A lower bound on each capsule's distance, the least of which is exact; and a leaf at about that."""
+def distances(cloud: PointCloud, capsules: Capsules, enough: Array) -> tuple[Array, Int[Array, " count"]]:
+    """A lower bound on each capsule's distance, the least of which is exact; and a leaf at about that.
 
-    def measure(least: Array, capsule: Capsules) -> tuple[Array, tuple[Array, Array]]:
-        lower, column = _nearest(cloud, capsule, least)
+    A capsule with `enough` room may get no leaf.
+    """
+
+    def measure(least: Array, own: tuple[Capsules, Array]) -> tuple[Array, tuple[Array, Array]]:
+        lower, column = _nearest(cloud, own[0], least, own[1])
         return jnp.minimum(least, lower), (lower, column)
 
-    cloud, capsules = jax.lax.stop_gradient((cloud, capsules))
-    far = jnp.asarray(FAR, capsules.start.dtype)
+    cloud, *own = jax.lax.stop_gradient((cloud, jax.tree.map(jnp.transpose, capsules), enough))
     # From the hand inwards, since the hand is the likeliest to be nearest.
-    return jax.lax.scan(measure, far, jax.tree.map(jnp.transpose, capsules), reverse=True)[1]
+    return jax.lax.scan(measure, jnp.asarray(FAR, enough.dtype), tuple(own), reverse=True)[1]
 
 
-def corridor(
-    cloud: PointCloud, capsules: Capsules, found: tuple[Array, Array], travel: Float[Array, " count"]
-) -> Corridor:
-    """The regions, from the `distances` that were `found`, for capsules that may `travel` about so far."""
+def corridor(cloud: PointCloud, capsules: Capsules, travel: Float[Array, " count"] | None = None) -> Corridor:
+    """The regions, for capsules that may `travel` about so far. Without it, each also gets its next leaf."""
     cloud, capsules, travel = jax.lax.stop_gradient((cloud, capsules, travel))
-    count, dtype = len(travel), travel.dtype
-    slots = min(_MOST, max(_MEAN * count, 2 * _EACH))
+    zero = jnp.zeros_like(capsules.start[0])
+    count, dtype, moving = len(zero), zero.dtype, zero if travel is None else travel
+    ample = _AMPLE[0] + _AMPLE[1] * moving
+    enough = zero + FAR if travel is None else ample
+    found = distances(cloud, capsules, enough)
+    slots = min(_EACH * count, max(count, _FEWEST))
 
     def shortage(beyond: Array, used: Array) -> Array:
-        return jnp.where(used < _EACH, _AMPLE[0] + _AMPLE[1] * travel - beyond, -FAR)
+        return jnp.where(used < _EACH, ample - beyond, -FAR)
 
     def wanted(carry: tuple) -> Array:
         slot, beyond, column, used, *_ = carry
@@ -74,11 +79,11 @@ def corridor(
         slot, beyond, column, used, hiding, planes = carry
         which = jnp.where(column > 0, shortage(beyond, used), -FAR).argmax()
         capsule, mine = jax.tree.map(lambda x: x[..., which], capsules), jnp.arange(count) == which
-        normal, offset, clearance = _plane(cloud, capsule, column[which], travel[which])
+        normal, offset, clearance = _plane(cloud, capsule, column[which], moving[which])
         hides = jnp.append(normal, offset - capsule.radius - cloud.radius + _ROUNDING)
         hiding = jax.lax.dynamic_update_slice(hiding, hides[None, None], (which, used[which], 0 * which))
         planes = jax.lax.dynamic_update_index_in_dim(planes, jnp.hstack([which, normal, offset]), slot, 0)
-        lower, leaf = _nearest(cloud, capsule, clearance, hiding[which])
+        lower, leaf = _nearest(cloud, capsule, clearance, enough[which], hiding[which])
         beyond, column = jnp.where(mine, jnp.maximum(beyond, lower), beyond), jnp.where(mine, leaf, column)
         return slot + 1, beyond, column, used + mine, hiding, planes
 
@@ -86,7 +91,7 @@ def corridor(
     planes = jnp.tile(jnp.array([0, 0, 0, 0, -FAR], dtype), (slots, 1))
     start = 0, *found, jnp.zeros(count, int), hiding, planes
     _, beyond, column, _, _, planes = jax.lax.while_loop(wanted, add_plane, start)
-    return Corridor(beyond, column, planes[:, 0].astype(int), planes[:, 1:4].T, planes[:, 4])
+    return Corridor(found[0], beyond, column, planes[:, 0].astype(int), planes[:, 1:4].T, planes[:, 4])
 
 
 def facing_leaves(cloud: PointCloud, capsules: Capsules, column: Array) -> tuple[Vectors, Array, Vectors]:
@@ -121,10 +126,12 @@ def _plane(cloud: PointCloud, capsule: Capsules, column: Array, travel: Array) -
     return normal, offset_along(normal), clearance
 
 
-def _nearest(cloud: PointCloud, capsule: Capsules, exact: Array, planes: Array | None = None) -> tuple:
+def _nearest(
+    cloud: PointCloud, capsule: Capsules, exact: Array, enough: Array, planes: Array | None = None
+) -> tuple:
     """`nearest_leaf`, in clearances."""
     apart = capsule.radius + cloud.radius
     lower, column = nearest_leaf(
-        cloud.tree.array, capsule.start, capsule.span, exact + apart, capsule.kept, planes
+        cloud.tree.array, capsule.start, capsule.span, exact + apart, enough + apart, capsule.kept, planes
     )
     return jnp.minimum(lower.astype(apart.dtype) - apart, FAR), column

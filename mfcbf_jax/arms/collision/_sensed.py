@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from mfcbf_jax.arms._voxel_tree import leaf_distances
 from mfcbf_jax.arms.arm import Arm
 from mfcbf_jax.arms.cloud import PointCloud
-from mfcbf_jax.arms.collision._corridor import Capsules, corridor, distances, facing_leaves
+from mfcbf_jax.arms.collision._corridor import Capsules, Corridor, corridor, distances, facing_leaves
 from mfcbf_jax.arms.collision._grasp import Carried, Grasp, fingers_of, load_of, permitted
 from mfcbf_jax.arms.collision.narrow_phase import take
 from mfcbf_jax.arms.collision.path_poses import allowances, poses_along, reach_of
@@ -25,9 +25,6 @@ from mfcbf_jax.barriers.path_bounds import FAR, PathBound, Paths, unsteered
 from mfcbf_jax.barriers.rows import Rows, joined
 from mfcbf_jax.runtime.arrays import namespace
 from mfcbf_jax.runtime.reductions import largest, root, smallest
-
-# Of a cloud's resolution: what the guard keeps in hand, so that the next frame's noise leaves it clear.
-_RESERVE = 0.6
 
 
 class Body(NamedTuple):
@@ -76,15 +73,17 @@ def cloud_distances(cloud: PointCloud, capsules: Capsules) -> Float[np.ndarray, 
 
 def nearest_row(posed: Posed, body: Body, cloud: PointCloud, capsules: Capsules) -> Rows:
     """The least distance from a cloud."""
-    rows = _leaf_rows(posed, body, cloud, capsules, distances(cloud, capsules)[1])
+    rows = _leaf_rows(
+        posed, body, cloud, capsules, distances(cloud, capsules, jnp.zeros_like(capsules.start[0]))[1]
+    )
     return Rows(*(take(x, rows.h.argmin()[None]) for x in rows[:3]))._replace(in_metres=True)
 
 
 def cloud_rows(posed: Posed, body: Body, cloud: PointCloud, capsules: Capsules) -> Rows:
     """For the filter: the planes before what is near, and each capsule's nearest point that none hides."""
-    free = corridor(cloud, capsules, distances(cloud, capsules), jnp.zeros_like(capsules.start[0]))
+    free = corridor(cloud, capsules)
     rows = [
-        _plane_rows(posed, body, capsules, *free[2:]),
+        _plane_rows(posed, body, capsules, free),
         _leaf_rows(posed, body, cloud, capsules, free.column),
     ]
     return joined(rows, posed.arm.joints)._replace(in_metres=True)
@@ -98,9 +97,8 @@ def cloud_block(posed: Posed, body: Body, cloud: PointCloud, capsules: Capsules,
     """
     arm, parts, links, ends = posed.arm, body.parts, body.links, _ends(capsules)
     moved = parts.placed(ahead) - ends
-    found = distances(cloud, capsules)
-    free = corridor(cloud, capsules, found, largest(root(dot(moved, moved))))
-    planes = _plane_rows(posed, body, capsules, *free[2:])
+    free = corridor(cloud, capsules, largest(root(dot(moved, moved))))
+    planes = _plane_rows(posed, body, capsules, free)
     local, link = take(parts.ends, free.capsule), take(parts.link, free.capsule)
     place, reach = take(np.searchsorted(links, parts.link), free.capsule), _reach(posed, body, ends)
 
@@ -115,7 +113,7 @@ def cloud_block(posed: Posed, body: Body, cloud: PointCloud, capsules: Capsules,
         return jnp.vstack([height, _left_of(free.beyond[:, None], body, ends, poses) - whole - bowed])
 
     now = joined([planes, unsteered(body.by_link(free.beyond, "min"), arm.joints)], arm.joints)
-    return Block(found[0], now, along, _RESERVE * cloud.resolution)
+    return Block(free.distances, now, along, cloud.resolution)
 
 
 def track_gaps(track: Track, capsules: Capsules) -> tuple[Vectors, Float[Any, "capsules balls"], Vectors]:
@@ -169,9 +167,8 @@ def _reach(posed: Posed, body: Body, ends: Array) -> Float[Array, "links joints"
     return body.by_link(largest(reach.T.reshape(2, count, -1)), "max")
 
 
-def _plane_rows(
-    posed: Posed, body: Body, capsules: Capsules, capsule: Array, normal: Array, offset: Array
-) -> Rows:
+def _plane_rows(posed: Posed, body: Body, capsules: Capsules, free: Corridor) -> Rows:
+    capsule, normal, offset = free.capsule, free.normal, free.offset
     ends, sign = take(_ends(capsules), capsule), take(1.0 * posed.arm.moves[:, body.parts.link], capsule)
     h = (dot(ends, normal[:, None]) - offset).ravel()
     return Rows(h, posed.gradient(ends, normal[:, None], sign[:, None]), jnp.zeros_like(h))

@@ -31,6 +31,7 @@ class _Search(NamedTuple):
     firsts: Int[Array, " levels"]
     waiting: Int[Array, " levels"]  # the least key at each depth that has not been opened
     best: Int[Array, " 2"]  # the nearest leaf's key and column
+    skipped: Int[Array, ""]  # the least key that was left unopened in a node which is done with
     steps: Int[Array, ""]
 
 
@@ -39,6 +40,7 @@ def nearest_leaf(
     start: Float[Array, " 3"],
     span: Float[Array, " 3"],
     exact: Array,
+    enough: Array,
     wanted: Array,
     planes: Float[Array, "planes 4"] | None = None,
 ) -> Nearest:
@@ -47,15 +49,17 @@ def nearest_leaf(
     Args:
         table: A cloud's tree.
         exact: Up to this distance the lower bound is the distance itself.
+        enough: Beyond this distance, and beyond `exact`, any lower bound will do.
         wanted: Otherwise nothing is searched, and nothing found.
         planes: Unit normals and offsets. A leaf with normal·leaf ≤ offset for one of them does not count.
     """
-    start, span, exact, planes = jax.tree.map(lambda x: x.astype(jnp.float32), (start, span, exact, planes))
+    given = start, span, exact, jnp.maximum(exact, enough), planes
+    start, span, exact, enough, planes = jax.tree.map(lambda x: x.astype(jnp.float32), given)
     lanes, depths = (jnp.arange(count, dtype=jnp.int32) for count in (CHILDREN, LEVELS))
 
     def worth_opening(best: Array) -> Array:
         distance = _distance_of(best)
-        return distance - _TOLERANCE * jnp.clip(distance - exact, 0, distance)
+        return jnp.minimum(distance - _TOLERANCE * jnp.clip(distance - exact, 0, distance), enough)
 
     def step(search: _Search) -> _Search:
         (first, count), depth = search.node, search.depth
@@ -69,6 +73,7 @@ def nearest_leaf(
         best = jnp.where(
             leaves & (least < search.best[0]), jnp.stack([least, first + least % CHILDREN]), search.best
         )
+        skipped = jnp.minimum(search.skipped, _at(search.waiting, depth))
         waiting = jnp.where(depths == depth, jnp.where(leaves, _NOTHING, least), search.waiting)
         firsts = jnp.where(depths == depth, first, search.firsts)
         stack = jax.lax.dynamic_update_index_in_dim(search.keys, keys, depth, 0)
@@ -80,17 +85,27 @@ def nearest_leaf(
         column = _at(firsts, level) + key % CHILDREN
         waiting = jnp.where(depths == level, jnp.where(siblings > key, siblings, _NOTHING).min(), waiting)
         following = jnp.where(level < 0, -1, level + 1)
-        return _Search(_links(table, column), key, following, stack, firsts, waiting, best, search.steps + 1)
+        return _Search(
+            _links(table, column), key, following, stack, firsts, waiting, best, skipped, search.steps + 1
+        )
 
     zero, nothing = jnp.int32(0), jnp.full(LEVELS, _NOTHING, jnp.int32)
     stack, none = jnp.zeros((LEVELS, CHILDREN), jnp.int32), jnp.array([_NOTHING, 0], jnp.int32)
     search = _Search(
-        _links(table, zero), zero, jnp.where(wanted, zero, -1), stack, 0 * depths, nothing, none, zero
+        _links(table, zero),
+        zero,
+        jnp.where(wanted, zero, -1),
+        stack,
+        0 * depths,
+        nothing,
+        none,
+        none[0],
+        zero,
     )
     search = jax.lax.while_loop(lambda s: (s.depth >= 0) & (s.steps < _MOST_STEPS), step, search)
-    unfinished = jnp.where(search.depth >= 0, jnp.minimum(search.key, search.waiting.min()), _NOTHING)
-    lower = jnp.minimum(worth_opening(search.best[0]), _distance_of(unfinished))
-    return Nearest(lower, search.best[1])
+    unfinished = jnp.where(search.depth >= 0, search.key, _NOTHING)
+    lower = jnp.hstack([search.best[0], search.skipped, search.waiting, unfinished]).min()
+    return Nearest(_distance_of(lower), search.best[1])
 
 
 def _lower_bounds(nodes: Nodes, start: Array, span: Array) -> Float[Array, " children"]:

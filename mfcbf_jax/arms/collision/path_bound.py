@@ -119,9 +119,9 @@ def arm_bound(
     own = [(np.arange(len(end)) >= others[0]) & bool(pairs), np.zeros(len(beyond), bool)]
     own += [np.full(len(block.now.h), k >= others[1]) for k, block in enumerate(blocks)]
     rows = joined(now + [block.now for block in blocks], n)
-    reserves = [jnp.zeros(len(end) + len(beyond)), *(jnp.full(len(x.now.h), x.reserve) for x in blocks)]
-    reserve = jnp.concatenate(reserves) if clouds else None
-    return PathBound(least(jnp.concatenate(distances)), rows, along, np.concatenate(own), reserve)
+    noises = [jnp.zeros(len(end) + len(beyond)), *(jnp.full(len(x.now.h), x.noise) for x in blocks)]
+    noise = jnp.concatenate(noises) if clouds else None
+    return PathBound(least(jnp.concatenate(distances)), rows, along, np.concatenate(own), noise)
 
 
 def _obstacle_planes(

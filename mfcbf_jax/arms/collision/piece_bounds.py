@@ -60,7 +60,7 @@ class Block(NamedTuple):
     distances: Float[Array, " pairs"]
     now: Rows
     along: Callable[[Paths, Array], Float[Array, "rows vertices"]]  # also given the poses along the paths
-    reserve: Any = 0.0  # as a `PathBound`'s
+    noise: Any = 0.0  # as a `PathBound`'s
 
 
 def against_obstacles(
