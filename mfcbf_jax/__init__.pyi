@@ -39,8 +39,10 @@ from .lyapunov.learner import LearnerSettings as LearnerSettings
 from .lyapunov.training import Candidate as Candidate
 from .lyapunov.trajectories import fit_lyapunov as fit_lyapunov
 from .perception.depth import depth_points as depth_points
+from .perception.memory import DepthMemory as DepthMemory
 from .perception.meshes import mesh as mesh
 from .perception.point_files import read_points as read_points
+from .perception.removal import without_arm as without_arm
 from .robot.guarded import run_guarded as run_guarded
 from .robot.interface import Robot as Robot
 from .robot.interface import State as State

@@ -57,6 +57,12 @@ class Barrier(ABC):
         """This barrier, moving as its numbers were seen to change wherever it gives no velocity itself."""
         return self
 
+    def parts(self) -> tuple["Barrier", ...]:
+        """Barriers that together are this one. The guard keeps a level for each, so that one that moves
+        loosens nothing for the others. Their opaque arrays come in the same order as its own.
+        """
+        return (self,)
+
     def separation_bound(self, q: Float[Array, " joints"]) -> PathBound | None:
         """Of whatever may come from any side, so that the robot must be at rest before it can be reached."""
         return None
@@ -350,6 +356,10 @@ def as_tuple(barriers: Barriers) -> tuple[Barrier, ...]:
             )
         checked.append(barrier)
     return tuple(checked)
+
+
+def parts_of(barriers: Barriers) -> tuple[Barrier, ...]:
+    return tuple(part for barrier in as_tuple(barriers) for part in barrier.parts())
 
 
 def barrier_rows(barriers: Barriers, q: Numbers, condensed: bool = False) -> Rows:

@@ -56,6 +56,18 @@ def noise_of(bounds: Sequence[PathBound]) -> Float[Array, " rows"]:
     return jnp.concatenate([jnp.zeros(0), *own])
 
 
+def joined_bounds(bounds: Sequence[PathBound]) -> PathBound:
+    """As one, for bounds whose gradients along a path are those of `now`."""
+    flags = [np.zeros(len(x.now.h), bool) if x.entangled is None else x.entangled for x in bounds]
+    return PathBound(
+        smallest(jnp.stack([bound.least_h for bound in bounds])),
+        joined([bound.now for bound in bounds], len(bounds[0].now.gradient)),
+        lambda paths: (jnp.vstack([bound.along(paths)[0] for bound in bounds]), None),
+        np.concatenate(flags),
+        noise_of(bounds),
+    )
+
+
 def planar_bound(planes: Rows, horizon: Array, ahead: Float[Array, " joints"] | None = None) -> PathBound:
     """For an h that never lies below these planes. Exact, since a plane is least at a corner of a hull.
 

@@ -34,6 +34,9 @@ class JointSubset(Barrier):
     def path_bound(self, q: Array, ahead: Array, horizon: Array) -> PathBound:
         return self._bound(self.barrier.path_bound(self.pose + self.moved @ q, self.moved @ ahead, horizon))
 
+    def parts(self) -> tuple[Barrier, ...]:
+        return tuple(replace(self, barrier=part) for part in self.barrier.parts())
+
     def separation_bound(self, q: Array) -> PathBound | None:
         bound = self.barrier.separation_bound(self.pose + self.moved @ q)
         return None if bound is None else self._bound(bound)

@@ -43,7 +43,7 @@ class Decision(NamedTuple):
     anchor: Predictions
     levels: tuple[Level, ...]
     h_min: Float[Array, ""]  # NaN if a barrier is not valid
-    threatened: Bool[Array, ""]  # even stopping is not verified to keep clear
+    threatened: Bool[Array, ""]  # even stopping is not verified to keep clear of what has moved
     escapes: Bool[Array, ""]  # the command keeps ahead of every moving obstacle
     steered: Bool[Array, ""]  # a barrier has changed it
     rest: Float[Array, " n"]  # where stopping would leave the robot
@@ -108,6 +108,8 @@ def decide(model: Model, known: Situation, barriers: tuple[Barrier, ...], wanted
     waiting = jnp.array(False)
     if separations := [bound for bound in bounds if bound.separation]:
         waiting = (lows([x for x, _ in along(model, separations, paths_from(anchor, free), free)]) < 0).any()
-    threatened = ~every(levelled[0] >= -noise_of(bounds[: len(barriers)]))
+    threatened = jnp.array(False)
+    for moved, bound, (values, _) in zip(known.moved, bounds, stopped, strict=False):
+        threatened |= moved & ~every(values.min(axis=1) >= -noise_of([bound]))
     rest = q + paths.center[:, -1]
     return Decision(command, anchor, levels, h_min, threatened, escapes, steered, rest, steered & waiting)

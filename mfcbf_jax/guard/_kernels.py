@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mfcbf_jax.barriers.joint_space import Barrier, CustomBarrier
+from mfcbf_jax.barriers.joint_space import Barrier, CustomBarrier, parts_of
 from mfcbf_jax.guard._clock import read_clock
 from mfcbf_jax.guard.model import Model
 from mfcbf_jax.guard.obstacle_motion import watch
@@ -52,7 +52,7 @@ def scene_of(barriers: tuple[Barrier, ...]) -> tuple:
 
 def tick_kernel(model: Model, barriers: tuple[Barrier, ...], state: GuardState) -> Kernel:
     """It returns u, q, `wanted`, the place of rest, h_min, the status, the error share and the state."""
-    zero, (barriers, opaque) = np.zeros(len(state.sent)), without_opaque(barriers)
+    zero, (barriers, opaque) = np.zeros(len(state.sent)), without_opaque(parts_of(barriers))
     (scene, unpack_scene), (at_rest, unpack_state) = packer(scene_of(barriers)), packer(state)
     # These two tables are too large to copy out of a vector.
     tables, unpack_model = packer(replace(model, pulses=None, coasting=None))
@@ -88,7 +88,7 @@ def watch_kernel(model: Model, barriers: tuple[Barrier, ...], seen: Any) -> Kern
         given, model = WatchInputs(*jnp.split(packed, ends)), unpack_model(tables)
         elapsed, first = read_clock(model, *given.clock).elapsed, jnp.isnan(given.clock[0])
         seen, moving, unannounced, jumped = watch(
-            model, unpack_seen(given.seen), unpack_barriers(given.barriers), elapsed, first
+            model, unpack_seen(given.seen), parts_of(unpack_barriers(given.barriers)), elapsed, first
         )
         return _flat((unannounced, moving, seen.moved, jumped, seen))
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from mfcbf_jax.barriers.joint_space import Barrier, Barriers, as_tuple, worst_age
+from mfcbf_jax.barriers.joint_space import Barrier, Barriers, parts_of, worst_age
 from mfcbf_jax.cbf._status import Status
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.guard import _faults, _servo, monitor
@@ -69,7 +69,7 @@ def init(model: Model, barriers: Barriers, target: Numbers | None = None) -> Gua
         target: For a robot that takes positions, the one that it stands at, if that is known.
     """
     listed, motion, no, nothing = (
-        _as_floats(without_opaque(as_tuple(barriers))[0]),
+        _as_floats(without_opaque(parts_of(barriers))[0]),
         at_rest(model),
         jnp.array(False),
         jnp.zeros(()),
@@ -141,7 +141,7 @@ def step(
         velocity: The measured one. It is used only to refuse a start that is not at rest.
         time: The caller's clock, in seconds. Without it, a step is one period.
     """
-    listed, opaque = without_opaque(as_tuple(barriers))
+    listed, opaque = without_opaque(parts_of(barriers))
     model, listed = _as_floats((model, listed))
     q, wanted = jnp.asarray(q, float), jnp.asarray(wanted, float)
     if not q.shape == wanted.shape == state.sent.shape:

@@ -18,13 +18,13 @@ from mfcbf_jax.arms.collision._corridor import Capsules, Corridor, corridor, dis
 from mfcbf_jax.arms.collision._grasp import Carried, Grasp, fingers_of, load_of, permitted
 from mfcbf_jax.arms.collision.narrow_phase import take
 from mfcbf_jax.arms.collision.path_poses import allowances, poses_along, reach_of
-from mfcbf_jax.arms.collision.piece_bounds import Block, Posed
-from mfcbf_jax.arms.geometry import Vectors, dot, length_and_direction, nearest_share
+from mfcbf_jax.arms.collision.piece_bounds import Posed
+from mfcbf_jax.arms.geometry import Vectors, cross, dot, length_and_direction, nearest_share
 from mfcbf_jax.arms.track import Track
 from mfcbf_jax.barriers.path_bounds import FAR, PathBound, Paths, unsteered
 from mfcbf_jax.barriers.rows import Rows, joined
 from mfcbf_jax.runtime.arrays import namespace
-from mfcbf_jax.runtime.reductions import largest, root, smallest
+from mfcbf_jax.runtime.reductions import largest, least, root, smallest
 
 
 class Body(NamedTuple):
@@ -89,31 +89,30 @@ def cloud_rows(posed: Posed, body: Body, cloud: PointCloud, capsules: Capsules) 
     return joined(rows, posed.arm.joints)._replace(in_metres=True)
 
 
-def cloud_block(posed: Posed, body: Body, cloud: PointCloud, capsules: Capsules, ahead: Array) -> Block:
-    """A capsule's ends stay before each of its planes, and it moves less than its distance from the rest.
-
-    Args:
-        ahead: The links' frames where the arm would come to rest.
-    """
-    arm, parts, links, ends = posed.arm, body.parts, body.links, _ends(capsules)
-    moved = parts.placed(ahead) - ends
+def cloud_bound(
+    posed: Posed, body: Body, cloud: PointCloud, capsules: Capsules, q: Array, ahead: Array
+) -> PathBound:
+    """A capsule's ends stay before each of its planes, and it moves less than its distance from the rest."""
+    arm, parts, sweep = posed.arm, body.parts, _sweep_of(posed, body)
+    moved = parts.placed(jnp.asarray(arm.frames(q + ahead))) - sweep.ends
     free = corridor(cloud, capsules, largest(root(dot(moved, moved))))
     planes = _plane_rows(posed, body, capsules, free)
     local, link = take(parts.ends, free.capsule), take(parts.link, free.capsule)
-    place, reach = take(np.searchsorted(links, parts.link), free.capsule), _reach(posed, body, ends)
+    place = take(np.searchsorted(body.links, parts.link), free.capsule)
 
-    def along(paths: Paths, poses: Array) -> Array:
-        whole, turned, bowed = allowances(arm, paths, reach, arm.moves[:, links].T)
+    def along(paths: Paths) -> tuple[Array, None]:
+        poses = poses_along(arm, q[:, None] + paths.center)
+        curvature, anywhere = sweep.allowances(paths)
         # The normal in the link's frame at each vertex, and the height of the link's origin.
         pose = poses.at[link].get(mode="promise_in_bounds").transpose(2, 1, 0, 3)
         seen = dot(pose, free.normal[:, None, :, None])
         height = seen[3] + dot(seen, local[..., None]) - free.offset[:, None]
-        height -= (turned + bowed).at[place].get(mode="promise_in_bounds")
+        height -= curvature.at[place].get(mode="promise_in_bounds")
         height = height.reshape(len(planes.h), -1) - jnp.abs(planes.gradient).T @ paths.spread
-        return jnp.vstack([height, _left_of(free.beyond[:, None], body, ends, poses) - whole - bowed])
+        return jnp.vstack([height, sweep.left_of(free.beyond, poses) - anywhere]), None
 
     now = joined([planes, unsteered(body.by_link(free.beyond, "min"), arm.joints)], arm.joints)
-    return Block(free.distances, now, along, cloud.resolution)
+    return PathBound(least(free.distances), now, along, noise=jnp.full(len(now.h), cloud.resolution))
 
 
 def track_gaps(track: Track, capsules: Capsules) -> tuple[Vectors, Float[Any, "capsules balls"], Vectors]:
@@ -138,33 +137,53 @@ def separation_bound(posed: Posed, body: Body, tracks: Sequence[Track], q: Array
     """Each link's distance from the tracks, less its own travel and all that they can travel meanwhile."""
     arm, capsules = posed.arm, body.capsules(posed.frames)
     gaps = jnp.hstack([track_gaps(track, capsules)[1] for track in tracks])
-    speeds, ends = jnp.concatenate([track.max_speed for track in tracks]), _ends(capsules)
-    reach = _reach(posed, body, ends)
+    speeds, sweep = jnp.concatenate([track.max_speed for track in tracks]), _sweep_of(posed, body)
 
     def along(paths: Paths) -> tuple[Array, None]:
-        whole, _, bowed = allowances(arm, paths, reach, arm.moves[:, body.links].T)
-        beyond = smallest((gaps - speeds * paths.time.max()).T)[:, None]
-        return _left_of(beyond, body, ends, poses_along(arm, q[:, None] + paths.center)) - whole - bowed, None
+        beyond = smallest((gaps - speeds * paths.time.max()).T)
+        poses = poses_along(arm, q[:, None] + paths.center)
+        return sweep.left_of(beyond, poses) - sweep.allowances(paths)[1], None
 
     now = unsteered(body.by_link(smallest(gaps.T), "min"), arm.joints)
     return PathBound(gaps.min(), now, along, separation=True)
 
 
-def _left_of(beyond: Array, body: Body, ends: Array, poses: Array) -> Float[Array, "links vertices"]:
-    """For each link, the least that its capsules' travel leaves of their distances."""
-    rows = []
-    for link in body.links:
-        own, pose = np.flatnonzero(body.parts.link == link), poses[link][:, :, None, None]
-        local, here = (take(x, own)[..., None] for x in (body.parts.ends, ends))
-        moved = pose[3] + sum(pose[axis] * local[axis] for axis in range(3)) - here
-        rows.append((take(beyond.T, own).T - root(largest(dot(moved, moved)))).min(axis=0))
-    return jnp.stack(rows)
+class _Sweep(NamedTuple):
+    """How far the body's capsules move along a path, in any direction."""
+
+    arm: Arm
+    body: Body
+    ends: Float[Array, "3 2 count"]
+    reach: Float[Array, "links joints"]
+    gram: Float[Array, "links joints*joints"]  # the largest |J_i·J_j| of a link's ends, for their Jacobians J
+
+    def allowances(
+        self, paths: Paths
+    ) -> tuple[Float[Array, "links vertices"], Float[Array, "links vertices"]]:
+        """For the kinematics' curvature; and for that and the error box too, whatever the direction."""
+        whole, turned, bowed = allowances(self.arm, paths, self.reach, self.arm.moves[:, self.body.links].T)
+        products = (paths.spread[:, None] * paths.spread).reshape(-1, len(paths.time))
+        return turned + bowed, jnp.minimum(whole, root(self.gram @ products) + turned) + bowed
+
+    def left_of(self, distances: Array, poses: Array) -> Float[Array, "links vertices"]:
+        """For each link, the least that the travel to these poses leaves of its capsules' distances."""
+        parts, rows = self.body.parts, []
+        for link in self.body.links:
+            own, pose = np.flatnonzero(parts.link == link), poses[link][:, :, None, None]
+            local, here = (take(x, own)[..., None] for x in (parts.ends, self.ends))
+            moved = pose[3] + sum(pose[axis] * local[axis] for axis in range(3)) - here
+            rows.append((take(distances, own)[:, None] - root(largest(dot(moved, moved)))).min(axis=0))
+        return jnp.stack(rows)
 
 
-def _reach(posed: Posed, body: Body, ends: Array) -> Float[Array, "links joints"]:
-    pivots, count = posed.arm.joint_lines(posed.frames)[1], ends.shape[-1]
-    reach = reach_of(posed.arm, pivots, ends.reshape(3, -1), np.tile(body.parts.link, 2))
-    return body.by_link(largest(reach.T.reshape(2, count, -1)), "max")
+def _sweep_of(posed: Posed, body: Body) -> _Sweep:
+    arm, ends, count = posed.arm, body.parts.placed(posed.frames), len(body.parts.link)
+    reach = reach_of(arm, arm.joint_lines(posed.frames)[1], ends.reshape(3, -1), np.tile(body.parts.link, 2))
+    spin, slide = posed.twists[:3, :, None, None], posed.twists[3:, :, None, None]
+    jacobian = (cross(spin, ends[:, None]) + slide) * arm.moves[:, None, body.parts.link]
+    gram = jnp.abs(dot(jacobian[:, :, None], jacobian[:, None])).reshape(-1, 2, count)
+    tables = reach.reshape(-1, 2, count), gram
+    return _Sweep(arm, body, ends, *(body.by_link(jnp.maximum(x[:, 0], x[:, 1]).T, "max") for x in tables))
 
 
 def _plane_rows(posed: Posed, body: Body, capsules: Capsules, free: Corridor) -> Rows:

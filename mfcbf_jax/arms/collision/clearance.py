@@ -32,6 +32,7 @@ from mfcbf_jax.arms.collision._piece_rows import all_piece_rows, listed_pieces, 
 from mfcbf_jax.arms.collision._sensed import (
     Body,
     body_of,
+    cloud_bound,
     cloud_distances,
     cloud_rows,
     nearest_row,
@@ -56,7 +57,7 @@ from mfcbf_jax.arms.shapes import Capsule, Shape
 from mfcbf_jax.arms.track import Track
 from mfcbf_jax.barriers._names import each_name
 from mfcbf_jax.barriers.joint_space import Barrier, HalfSpace, worst_age
-from mfcbf_jax.barriers.path_bounds import FAR, PathBound
+from mfcbf_jax.barriers.path_bounds import FAR, PathBound, joined_bounds
 from mfcbf_jax.barriers.rows import Rows, joined
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.runtime.arrays import Numbers
@@ -74,6 +75,7 @@ class ArmClearance(Barrier):
     grasp: Any = None  # the load, the opening and what may touch what: a packed `Grasp`
     clouds: tuple[PointCloud, ...] = ()
     tracks: tuple[Track, ...] = ()
+    omitted: int = field(default=0, metadata={"static": True})  # in a part: the obstacles before its cloud
 
     @property
     def joints(self) -> int:
@@ -150,7 +152,7 @@ class ArmClearance(Barrier):
         return found + [track_rows(posed, body, track, body.capsules(frames)) for track in tracks]
 
     def _kept_from_clouds(self, frames: Any) -> list[Capsules]:
-        first = len(self.arm.capsules) + sum(len(shape.velocity) for shape in self.obstacles)
+        first = len(self.arm.capsules) + self._before_clouds
         return [self._body.capsules(frames, self._grasp, first + k) for k in range(len(self.clouds))]
 
     def _carried(self, frames: Array) -> list[Rows]:
@@ -162,10 +164,17 @@ class ArmClearance(Barrier):
     def path_bound(
         self, q: Float[Array, " joints"], ahead: Float[Array, " joints"], horizon: Array
     ) -> PathBound:
-        clouds = jax.tree.map(jnp.asarray, self.clouds)
-        return arm_bound(
-            self.arm, self.obstacles, self.checked, self.pairs, q, horizon, self.grasp, clouds, ahead
-        )
+        bounds = [arm_bound(self.arm, self.obstacles, self.checked, self.pairs, q, horizon, self.grasp)]
+        if self.clouds:
+            frames, clouds = jnp.asarray(self.arm.frames(q)), jax.tree.map(jnp.asarray, self.clouds)
+            pairs = zip(clouds, self._kept_from_clouds(frames), strict=True)
+            bounds += [cloud_bound(posed_at(self.arm, frames)[0], self._body, *x, q, ahead) for x in pairs]
+        return joined_bounds(bounds) if self.clouds else bounds[0]
+
+    def parts(self) -> tuple[Self, ...]:
+        bare = replace(self, obstacles=(), pairs=(), tracks=())
+        clouds = enumerate(self.clouds, self._before_clouds)
+        return *(replace(bare, clouds=(x,), omitted=k) for k, x in clouds), replace(self, clouds=())
 
     def separation_bound(self, q: Float[Array, " joints"]) -> PathBound | None:
         if not self.tracks:
@@ -288,6 +297,10 @@ class ArmClearance(Barrier):
     @property
     def _grasp(self) -> Grasp:
         return unpacked(self.arm, self.grasp)
+
+    @property
+    def _before_clouds(self) -> int:
+        return self.omitted + sum(len(shape.velocity) for shape in self.obstacles)
 
     @property
     def _body(self) -> Body:

@@ -13,10 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfcbf_jax.arms.arm import Arm
-from mfcbf_jax.arms.cloud import PointCloud
 from mfcbf_jax.arms.collision._grasp import left_out, unpacked
 from mfcbf_jax.arms.collision._grasp_bound import carried_to_links, carried_to_obstacles
-from mfcbf_jax.arms.collision._sensed import body_of, cloud_block
 from mfcbf_jax.arms.collision.approach import between_segments, support_planes
 from mfcbf_jax.arms.collision.narrow_phase import OPENED, nearest_pairs, outer_and_inner, take
 from mfcbf_jax.arms.collision.pairs import Pairs, opened_count
@@ -54,8 +52,6 @@ def arm_bound(
     q: Array,
     horizon: Array,
     grasp: Any = None,
-    clouds: Sequence[PointCloud] = (),
-    ahead: Array | None = None,
 ) -> PathBound:
     frames, n, count = jnp.asarray(arm.frames(q)), arm.joints, len(arm.capsules)
     (posed, ends, reach), links = posed_at(arm, frames), np.array(2 * [part.link for part in arm.capsules])
@@ -69,22 +65,13 @@ def arm_bound(
         )
         opened += carried_to_obstacles(posed, present, tuple(checked), held, horizon)
         parts, distances, blocks = [planes], [distance], opened
-    if clouds:
-        body, resting = (
-            body_of(arm, tuple(checked), held),
-            jnp.asarray(arm.frames(q if ahead is None else q + ahead)),
-        )
-        for thing, cloud in enumerate(clouds, count + sum(len(shape.velocity) for shape in obstacles)):
-            blocks.append(cloud_block(posed, body, cloud, body.capsules(frames, held, thing), resting))
     others = sum(len(part.offset) for part in parts), len(blocks)  # the planes and blocks of the obstacles
     if pairs:
         planes, distance, opened = _own_planes(posed, pairs, ends)
         parts, distances, blocks = [*parts, planes], [*distances, distance], blocks + opened
         blocks += carried_to_links(posed, held)
-    if not parts and not blocks:
+    if not parts:
         return PathBound(jnp.array(jnp.inf), joined([], n), lambda paths: (paths.center[:0], None))
-    # Clouds alone have no such planes.
-    parts = parts or [_Planes(jnp.zeros((3, 1)), jnp.full(1, -FAR), jnp.zeros(1), *np.zeros((2, 1), int))]
     normal, offset, rate = (jnp.concatenate([part[k] for part in parts], axis=-1) for k in range(3))
     end, link = (np.concatenate([part[k] for part in parts]) for k in (3, 4))
     fixed = int((link == 0).sum())  # These planes come first. The others turn with their link.
@@ -116,12 +103,10 @@ def arm_bound(
 
     now = [Rows(dot(ends[:, end], normal) - offset, gradient, rate), unsteered(beyond, n)]
     distances += [block.distances for block in blocks]
-    own = [(np.arange(len(end)) >= others[0]) & bool(pairs), np.zeros(len(beyond), bool)]
+    own = [np.arange(len(end)) >= others[0], np.zeros(len(beyond), bool)]
     own += [np.full(len(block.now.h), k >= others[1]) for k, block in enumerate(blocks)]
     rows = joined(now + [block.now for block in blocks], n)
-    noises = [jnp.zeros(len(end) + len(beyond)), *(jnp.full(len(x.now.h), x.noise) for x in blocks)]
-    noise = jnp.concatenate(noises) if clouds else None
-    return PathBound(least(jnp.concatenate(distances)), rows, along, np.concatenate(own), noise)
+    return PathBound(least(jnp.concatenate(distances)), rows, along, np.concatenate(own))
 
 
 def _obstacle_planes(

@@ -60,7 +60,6 @@ class Block(NamedTuple):
     distances: Float[Array, " pairs"]
     now: Rows
     along: Callable[[Paths, Array], Float[Array, "rows vertices"]]  # also given the poses along the paths
-    noise: Any = 0.0  # as a `PathBound`'s
 
 
 def against_obstacles(
