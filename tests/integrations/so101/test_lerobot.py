@@ -133,6 +133,9 @@ def test_a_replayed_dive_hits_the_table_unless_it_is_guarded(led, replayed):
     assert plain.touched and not guarded.touched
     assert column(guarded, 2)[-1, 2] < 0.06  # It does go down,
     assert column(guarded, 0)[-1, 5] == column(plain, 0)[-1, 5]  # and the gripper is the user's.
+    touching = replayed("dive", (*GUARD, "--robot.guard.contact=true"))
+    print(f"With contact, it ends {1000 * column(touching, 2)[-1, 2]:.0f} mm up.")
+    assert not touching.touched
 
 
 def test_a_free_episode_keeps_to_its_path(led, replayed):
