@@ -9,18 +9,23 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
 import rclpy
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import QoSProfile, ReliabilityPolicy
-from sensor_msgs.msg import JointState
-from std_msgs.msg import Float64MultiArray
+from sensor_msgs.msg import JointState, PointCloud2
+from std_msgs.msg import Float64MultiArray, Header
 
 import mfcbf_jax as mf
+from mfcbf_jax.integrations.ros2._messages import cloud_message
 
 RATES, SECONDS, LAG = (125, 500), 10, 0.05
+POINTS, FRAMES = 320 * 240, 15  # in each frame, and in a second
+CLOUD = {"cloud.frame": "base", "cloud.reliable": True}
 JOINTS, START = [f"joint_{k}" for k in range(6)], [0.9, -1.4, 1.7, -1.87, -1.57, 0]
 SCENE = f"""
 start: {START}
@@ -42,8 +47,21 @@ def forward() -> None:
     rclpy.spin(node)
 
 
+def camera() -> None:
+    """Half of the points show the table, and half a noisy wall beside the arm."""
+    node, random = rclpy.create_node("camera"), np.random.default_rng(0)
+    frames = node.create_publisher(PointCloud2, "mfcbf_guard/points", 1)
+    corners = ([-1, -0.8, -0.005], [1, 1, 0]), ([-1, -0.805, 0], [1, -0.8, 1])
+    while True:
+        header = Header(frame_id="base")
+        header.stamp.sec, header.stamp.nanosec = divmod(time.perf_counter_ns(), 10**9)
+        points = np.vstack([random.uniform(low, high, (POINTS // 2, 3)) for low, high in corners])
+        frames.publish(cloud_message(points, header))
+        time.sleep(-time.perf_counter() % (1 / FRAMES))
+
+
 class Arm:
-    """A first-order lag behind a forward controller, in real time."""
+    """A first-order lag, in real time. A command acts from its state's stamp, as in the certificate's log."""
 
     def __init__(self) -> None:
         self.q, self.velocity, self.command = np.array(START), np.zeros(6), np.zeros(6)
@@ -56,8 +74,7 @@ class Arm:
         self.time += seconds
 
     def on_command(self, message: Float64MultiArray) -> None:
-        self.advance()
-        self.command, self.answered = np.array(message.data), self.time
+        self.command, self.answered = np.array(message.data), time.perf_counter()
 
 
 def round_trips(node_process: subprocess.Popen, rate: int) -> tuple[np.ndarray, float]:
@@ -95,21 +112,35 @@ def guard_command(folder: Path, rate: int) -> list[str]:
     (folder / "scene.yaml").write_text(SCENE)
     files = {"certificate": folder / f"{rate}.json", "scene": folder / "scene.yaml"}
     parameters = {"joints": JOINTS, "command": "velocity", "simulated": True, **files}
-    words = [word for name, value in parameters.items() for word in ("-p", f"{name}:={value}")]
-    return ["-m", "mfcbf_jax.integrations.ros2", "--ros-args", *words]
+    return ["-m", "mfcbf_jax.integrations.ros2", "--ros-args", *as_flags(parameters)]
+
+
+def as_flags(parameters: dict) -> list[str]:
+    return [word for name, value in parameters.items() for word in ("-p", f"{name}:={value}")]
+
+
+@contextmanager
+def python(words: list[str]) -> Iterator[subprocess.Popen]:
+    with subprocess.Popen([sys.executable, *words]) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
 
 
 def main() -> None:
     print("| Rate | Node | Median | p99 | Rate held |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         for rate in RATES:
-            forwards = ["-m", __spec__.name, "forward"]
-            for name, words in (("forwards", forwards), ("guards", guard_command(Path(folder), rate))):
-                with subprocess.Popen([sys.executable, *words]) as process:
-                    try:
-                        trips, held = round_trips(process, rate)
-                    finally:
-                        process.kill()
+            guards = guard_command(Path(folder), rate)
+            for name, commands in {
+                "forwards": [["-m", __spec__.name, "forward"]],
+                "guards": [guards],
+                "guards, with a cloud": [guards + as_flags(CLOUD), ["-m", __spec__.name, "camera"]],
+            }.items():
+                with ExitStack() as stack:
+                    processes = [stack.enter_context(python(words)) for words in commands]
+                    trips, held = round_trips(processes[0], rate)
                 median, p99 = 1000 * np.percentile(trips, [50, 99])
                 print(f"| {rate} Hz | {name} | {median:.2f} ms | {p99:.2f} ms | {held:.0f} Hz |", flush=True)
 
@@ -118,4 +149,4 @@ if __name__ == "__main__":
     if [name for _, name in socket.if_nameindex()] != ["lo"]:
         sys.exit("Its commands could reach a real robot, so it runs only with loopback: make bench-ros2")
     rclpy.init(args=[])
-    (forward if sys.argv[1:] == ["forward"] else main)()
+    {"": main, "forward": forward, "camera": camera}["".join(sys.argv[1:])]()

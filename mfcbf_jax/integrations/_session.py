@@ -10,7 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from mfcbf_jax.barriers.joint_space import joint_limits
+from mfcbf_jax.arms.cloud import PointCloud
+from mfcbf_jax.arms.collision.clearance import ArmClearance
+from mfcbf_jax.arms.shapes import Shape
+from mfcbf_jax.barriers.joint_space import Barrier, joint_limits
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.certify.certificate_file import load_certificate
 from mfcbf_jax.errors import InputError, RobotFault
@@ -42,6 +45,7 @@ class Session:
         simulated: Whether the robot is.
         rate: The most ticks in a second while it only records. A certificate gives its own.
         travel: The robot's own joint limits, which hold beside the scene's.
+        cloud: Stands for a camera's frames. `cell.with_cloud` takes each, and `command` the result.
         options: For `make_guard`.
     """
 
@@ -58,6 +62,7 @@ class Session:
         simulated: bool = False,
         rate: float | None = None,
         travel: JointBox | None = None,
+        cloud: PointCloud | None = None,
         **options: Any,
     ) -> None:
         if (certificate is None) != (scene is None):
@@ -69,6 +74,9 @@ class Session:
         if rate is not None and not 0 < rate < math.inf:
             raise InputError(f"rate must be a positive number of ticks in a second, not {rate}.")
         self.guard: Guard | None = None
+        self.cell: ArmClearance | None = None  # the arm among the scene's obstacles and `cloud`
+        self.shapes: list[Shape] = []  # the scene's, which need no camera
+        self._others: list[Barrier] = []  # than `cell`
         self.info: ExplainedInfo | None = None  # of the last tick
         self._certificate = None if certificate is None else load_certificate(Path(certificate).expanduser())
         if self._certificate and rate is None:
@@ -78,7 +86,7 @@ class Session:
         self._warn, self._due, self._last = warn, -math.inf, -math.inf
         self._timed: list[float] | None = None  # the first ticks' times, until the rate has been checked
         if self._certificate and scene is not None:
-            self.guard = self._make_guard(self._certificate, read_scene(scene, names, travel), options)
+            self.guard = self._make_guard(self._certificate, read_scene(scene, names, travel), cloud, options)
             self._timed = []
         else:
             warn("NOTHING IS GUARDED: there is no certificate, so the commands are only recorded.")
@@ -104,11 +112,19 @@ class Session:
                 self._timed = None
         return self._timed is None
 
-    def command(self, time: float, q: Joints, wanted: Joints, velocity: Joints | None = None) -> Joints:
+    def command(
+        self,
+        time: float,
+        q: Joints,
+        wanted: Joints,
+        velocity: Joints | None = None,
+        cell: ArmClearance | None = None,
+    ) -> Joints:
         """What the robot must now be sent."""
         if self.guard is None:
             return wanted
-        command, self.info = self.guard(q, wanted, velocity=velocity, time=time)
+        barriers = None if cell is None else [*self._others, cell]
+        command, self.info = self.guard(q, wanted, barriers, velocity=velocity, time=time)
         return command
 
     def record(self, time: float, sent: Joints, q: Joints) -> None:
@@ -123,7 +139,9 @@ class Session:
     def close(self) -> None:
         self._closing.close()
 
-    def _make_guard(self, certificate: Certificate, scene: Scenario, options: dict[str, Any]) -> Guard:
+    def _make_guard(
+        self, certificate: Certificate, scene: Scenario, cloud: PointCloud | None, options: dict[str, Any]
+    ) -> Guard:
         if certificate.response is None:
             raise InputError("This certificate has no response: learn again from its log.")
         joints = list(range(self._loop.joints))
@@ -138,7 +156,11 @@ class Session:
         if scene.max_speed is not None:
             speed = np.minimum(speed, scene.max_speed)
         options.setdefault("hold", hold_for(self._loop))
-        guard = make_guard(certificate, scene.barriers(), joints=joints, max_speed=speed, **options)
+        barriers, self.shapes = scene.barriers(), [group.shapes for group in scene.cell]
+        if cloud is not None:
+            self._others, self.cell = with_camera(scene, cloud)
+            barriers = [*self._others, self.cell]
+        guard = make_guard(certificate, barriers, joints=joints, max_speed=speed, **options)
         assert isinstance(guard, Guard)
         return guard
 
@@ -170,6 +192,15 @@ def read_scene(path: str | Path, names: Sequence[str], travel: JointBox | None =
         return scene
     lower, upper = np.max([box.lower for box in boxes], 0), np.min([box.upper for box in boxes], 0)
     return replace(scene, limits=joint_limits(lower, upper, name=list(names)))
+
+
+def with_camera(scene: Scenario, cloud: PointCloud) -> tuple[list[Barrier], ArmClearance]:
+    """The scene's other barriers, and the one that also keeps the arm from `cloud`."""
+    if scene.body is None or not scene.body.checked:
+        raise InputError("A point cloud needs a scene with an arm, whose links are kept clear of it.")
+    barriers = scene.barriers()
+    cell: Any = barriers.pop(-len(scene.clearances(0.0)))  # The first of them exempts no link.
+    return barriers, replace(cell, clouds=(*cell.clouds, cloud))
 
 
 def _new_log(folder: Path) -> Path:

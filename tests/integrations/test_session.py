@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mfcbf_jax as mf
-from mfcbf_jax.integrations._session import Session, read_scene
+from mfcbf_jax.integrations._session import Session, read_scene, with_camera
 from mfcbf_jax.robot.interface import JointBox
 
 NAMES = ["shoulder", "elbow"]
@@ -121,6 +121,25 @@ def test_a_scenes_limits_lie_within_the_robots_travel(tmp_path):
     (tmp_path / "scene.yaml").write_text("start: [0, 0]\njoint_limits: {lower: -1, upper: 1}")
     limits = read_scene(tmp_path / "scene.yaml", NAMES, JointBox([-2, -0.5], [0.7, np.inf])).limits
     assert (limits.lower.tolist(), limits.upper.tolist()) == ([-1, -0.5], [0.7, 1])
+
+
+def test_a_camera_joins_the_scenes_scans_and_exempts_no_link(tmp_path):
+    np.save(tmp_path / "scan.npy", [[0, 0.6, 0]])
+    (tmp_path / "scene.yaml").write_text(
+        "start: [0, 0]\njoint_limits: {lower: -1, upper: 1}\n"
+        "arm: {dh: {d: [0, 0], a: [0.4, 0.3], alpha: [0, 0]}, radius: 0.03,\n"
+        "  capsules: {hand: {start: [0, 0, 0], end: [0.1, 0, 0], radius: 0.01}}}\n"
+        "cell:\n  part: {shape: sphere, center: [0, -0.6, 0], radius: 0.1, ignore: hand}\n"
+        "  scan: {shape: points, path: scan.npy}"
+    )
+    scene, q = read_scene(tmp_path / "scene.yaml", NAMES), np.zeros(2)
+    others, cell = with_camera(scene, mf.point_cloud([], allow_empty=True, name="live"))
+    cell = cell.with_cloud(mf.point_cloud([[0.9, 0, 0]], name="live"))
+    before, after = (
+        {name: h for barrier in barriers for h, name in zip(*barrier.named_values(q), strict=True)}
+        for barriers in (scene.barriers(), [*others, cell])
+    )
+    assert before.items() < after.items() and 0.07 < after["hand to live"] <= 0.09
 
 
 @pytest.mark.parametrize(
