@@ -12,7 +12,7 @@ from mfcbf_jax.errors import InputError
 from mfcbf_jax.perception._pinhole import pinhole
 from mfcbf_jax.perception._regions import as_regions, inside, widened
 from mfcbf_jax.perception.memory import DepthMemory, Frame
-from mfcbf_jax.perception.removal import PADDING, body_of, checked_padding
+from mfcbf_jax.perception.removal import PADDING, body_of, checked_padding, refuse_creep
 from mfcbf_jax.runtime.arrays import Numbers
 
 # In metres. Nearly all of an image nearer or further than this, or a camera further from the arm, means
@@ -47,7 +47,8 @@ def depth_points(
         cell: The cell with the load and the opening that it had when the image was taken, or just the arm.
         q: Where the joints stood then.
         scale: Metres per unit of `depth`, such as 0.001. Integers need it.
-        padding: How far beyond the arm's capsules a point still counts as the arm's, in metres.
+        padding: How far beyond the arm's capsules a point still counts as the arm's, in metres. Without a
+            `memory`, give the cloud as much margin.
         touching: Shapes whose inside is removed as well, as in `without_arm`.
         memory: This camera's `DepthMemory`, which is updated. It adds points for what the image hides.
         max_depth: Pixels that are further away, in metres, give no point.
@@ -70,6 +71,7 @@ def depth_points(
     on_arm = inside(points, widened(body, padding))
     points = points.compress(~np.isnan(points[0]) & ~on_arm, axis=1)
     if memory is None:
+        refuse_creep(cell, padding, ", or give memory=DepthMemory()")
         return (points.compress(~inside(points, regions), axis=1) if regions else points).T
     return memory.completed(Frame(camera, metres, on_arm, body, padding, regions), points).T
 

@@ -28,7 +28,8 @@ def without_arm(
     """The finite points that belong neither to the arm nor to what it may touch, in their order.
 
     A real obstacle vanishes within the padding too. So that the arm never brings one there, give the cloud a
-    margin: `point_cloud(without_arm(points, cell, q, padding), margin=padding)`.
+    margin: `point_cloud(without_arm(points, cell, q, padding), margin=padding)`. A padding well beyond the
+    margin of the cell's clouds is refused.
 
     Args:
         points: Of shape (..., 3), in metres in the obstacles' frame. Float32 stays float32.
@@ -39,6 +40,7 @@ def without_arm(
         touching: Shapes whose inside is removed as well, with no padding. A plane's inside is behind it.
     """
     shapes = [*widened(body_of(cell, q), checked_padding(padding)), *as_regions(touching, "touching")]
+    refuse_creep(cell, padding)
     single = getattr(points, "dtype", None) == np.float32
     rows = np.asarray(points) if single else as_floats(points, "points")
     if rows.shape[-1:] != (3,):
@@ -73,6 +75,17 @@ def checked_padding(padding: Any) -> float:
     if not 0 <= finite(padding, (), "padding") <= _MOST_PADDING:
         raise InputError(f"padding must be from 0 to {_MOST_PADDING} metres, not {padding}")
     return float(padding)
+
+
+def refuse_creep(cell: Any, padding: float, remedy: str = "") -> None:
+    """The guard stops about a resolution beyond a cloud's margin, and must do so before points vanish."""
+    kept = [float(cloud.radius + cloud.resolution / 2) for cloud in getattr(cell, "clouds", ())]
+    if kept and padding > max(kept):
+        raise InputError(
+            f"the guard keeps only about {max(kept):.2g} m from the cell's cloud, so an obstacle would "
+            f"vanish in the padding of {padding:g} m and the arm would creep into it. Make the cell's "
+            f"cloud, and each frame, with margin={padding:g}{remedy}"
+        )
 
 
 def _placed(carried: Carried, frames: np.ndarray) -> Capsule:

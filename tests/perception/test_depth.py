@@ -88,6 +88,18 @@ def test_bad_input_is_named(change, message):
         mf.depth_points(**{"depth": FLAT, "intrinsics": INTRINSICS, "pose": POSE} | change)
 
 
+def test_a_padding_needs_a_margin_or_a_memory():
+    tight, wide = (mf.arm_clearance(BALL, mf.point_cloud([[1, 1, 1]], margin=x)) for x in (0, 0.03))
+    for cell, options in (
+        (tight, {}),
+        (wide, {"padding": 0.03}),
+        (tight, {"padding": 0.03, "memory": DepthMemory()}),
+    ):
+        assert len(mf.depth_points(FLAT, INTRINSICS, POSE, cell, [5], **options)) == FLAT.size
+    with pytest.raises(InputError, match=r"creep.*margin=0.03, or give memory"):
+        mf.depth_points(FLAT, INTRINSICS, POSE, tight, [5], padding=0.03)
+
+
 def test_intrinsics_of_another_size_are_doubted():
     with pytest.warns(UserWarning, match="another size"):
         mf.depth_points(FLAT[::2, ::2], INTRINSICS, POSE)

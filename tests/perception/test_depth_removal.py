@@ -58,6 +58,7 @@ def test_what_may_be_touched_goes():
     for shape, within in [
         (mf.sphere([[0.5, 0, 0], [-0.5, 0, 0]], 0.4), (abs(x) - 0.5) ** 2 + y**2 + z**2 < 0.16),
         (mf.capsule([0, 0, -0.3], [0, 0, 0.3], 0.5), x**2 + y**2 + (abs(z) - 0.3).clip(0) ** 2 < 0.25),
+        (mf.cylinder([0, 0, -0.3], [0, 0, 0.3], 0.5), (x**2 + y**2 < 0.25) & (abs(z) < 0.3)),
         (mf.box([0.1] * 3, [0.4, 0.8, 1.2], rpy), (abs(in_box) < [0.2, 0.4, 0.6]).all(axis=2).T),
         (mf.plane([0, 0, 0.2], [0, 1, 1]), y + z < 0.2),
     ]:
@@ -73,6 +74,7 @@ def test_what_may_be_touched_goes():
         ({"q": HOME * np.nan}, "finite"),
         ({"padding": -0.01}, "padding"),
         ({"padding": 20}, "metres"),
+        ({"cell": mf.arm_clearance(ARM, mf.point_cloud([[1, 1, 1]])), "padding": 0.02}, "margin=0.02"),
         ({"touching": "table"}, "touching takes"),
         ({"touching": mf.sphere([0, 0], 1)}, "three dimensions"),
         ({"touching": mf.sphere([0, 0, np.nan], 1)}, "not finite"),
