@@ -4,7 +4,7 @@ All of it is simulated. The policy sends chunks of targets, and stalls between t
 """
 
 import sys
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +27,8 @@ arm = mf.urdf_arm(URDF, tip="panda_grasptarget")
 walls = mf.box(CENTERS, SIZES, name=4 * ["bin"] + ["divider"])
 cell = mf.arm_clearance(arm, [mf.plane([0, 0, 0], [0, 0, 1], name="table"), walls])
 limits = mf.joint_limits(arm.lower, arm.upper)
-carrying = cell.with_load([0, 0, -0.012], [0, 0, 0.012], 0.04, may_touch=["table"])
+LOAD = [0, 0, -0.012], [0, 0, 0.012], 0.04  # a capsule round the block
+carrying = cell.with_load(*LOAD, may_touch=["table"])
 
 
 class World:
@@ -52,6 +53,9 @@ class World:
 
     def read(self, joints: Sequence[int] = JOINTS) -> np.ndarray:
         return np.array([state[0] for state in pb.getJointStates(self.robot, joints)])
+
+    def cell(self, grip: bool) -> Any:
+        return (carrying if grip else cell).with_opening(self.read(FINGERS).mean())
 
     def send(self, target: np.ndarray, opening: float = 0.04) -> None:
         torques = [87, 87, 87, 87, 12, 12, 12, 20, 20]
@@ -103,9 +107,9 @@ def policy(world: World, random: np.random.Generator, noise: float) -> Generator
                 break
 
 
-def run(guard: Any, seed: int, noise: float, pictures: list | None = None) -> tuple:
+def run(guard: Any, seed: int, noise: float, pictures: list | None = None, make: Callable = World) -> tuple:
     """Whether the block arrived, whether anything was hit, the seconds taken, and the worst status."""
-    world, random = World(), np.random.default_rng(seed)
+    world, random = make(), np.random.default_rng(seed)
     chunks, target, hit, worst = policy(world, random, noise), HOME, False, mf.Status.PASSED
     if guard:
         guard.reset(target)
@@ -113,8 +117,7 @@ def run(guard: Any, seed: int, noise: float, pictures: list | None = None) -> tu
     while world.time < PATIENCE:
         for wanted in [*chunk, *random.integers(16) * [None]]:  # and a stall of up to 0.3 s
             if wanted is not None and guard:
-                now = (carrying if grip else cell).with_opening(world.read(FINGERS).mean())
-                target, info = guard(world.read(), wanted, [now, limits], time=world.time)
+                target, info = guard(world.read(), wanted, [world.cell(grip), limits], time=world.time)
                 worst = max(worst, info.status)
             elif wanted is not None:
                 target = wanted
@@ -130,22 +133,26 @@ def run(guard: Any, seed: int, noise: float, pictures: list | None = None) -> tu
     return arrived and world.time < PATIENCE, hit, world.time, worst
 
 
-def guarded() -> Any:
+def guarded(cell: Any = cell) -> Any:
     certificate = mf.learn_certificate(recorded_log(), mf.Settings(learner=None))
     return mf.make_guard(certificate, [cell, limits], contact=True)
 
 
-if __name__ == "__main__":
-    pb.connect(pb.DIRECT)
-    guard, runs = guarded(), int(sys.argv[1]) if sys.argv[1:] else 3
+def report(guards: list, make: Callable = World) -> None:
+    runs = int(sys.argv[1]) if sys.argv[1:] else 3
     for noise in (0.0, 0.005):
-        for shield in (None, guard):
-            arrived, hit, seconds, worst = np.array([run(shield, seed, noise) for seed in range(runs)]).T
+        for guard in guards:
+            arrived, hit, seconds, worst = np.array([run(guard, k, noise, make=make) for k in range(runs)]).T
             print(
-                f"Simulated, noise {noise} m, {'guarded' if shield else 'unguarded'}: {arrived.sum():.0f} of "
+                f"Simulated, noise {noise} m, {'guarded' if guard else 'unguarded'}: {arrived.sum():.0f} of "
                 f"{runs} arrived, {hit.sum():.0f} hit something, {(worst > mf.Status.FILTERED).sum()} had a "
                 f"fault, median {np.median(seconds):.1f} s"
             )
     if sys.argv[2:]:
-        run(guard, 0, 0.005, pictures := [])
+        run(guards[-1], 0, 0.005, pictures := [], make)
         pictures[0].save(sys.argv[2], save_all=True, append_images=pictures[1:], duration=200, loop=0)
+
+
+if __name__ == "__main__":
+    pb.connect(pb.DIRECT)
+    report([None, guarded()])

@@ -28,6 +28,7 @@ _MODULES = {
     "filter": "filters",
     "arm": "whole_arm",
     "guard": "guards",
+    "cloud": "clouds",
     "loop": "control",
     "learner": "learners",
 }
@@ -44,7 +45,7 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
         raise InputError("bench takes no files.")
     if unknown := [section for section in chosen if section not in SECTIONS]:
         raise InputError(f"There is no section {unknown[0]}. Choose from: {', '.join(SECTIONS)}.")
-    for name, least in (("calls", 1), ("seed", 0)):
+    for name, least in (("calls", 1), ("frames", 1), ("seed", 0)):
         if type(cfg[name]) is not int or cfg[name] < least:
             raise InputError(f"{name} must be a whole number, at least {least}, not {cfg[name]}.")
 

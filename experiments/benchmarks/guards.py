@@ -31,8 +31,7 @@ _SPHERES_AND_LIMITS = [sphere([[0.5, 0.1], [-0.4, 0.3], [0, -0.5]], 0.2), joint_
 
 
 def measure(cfg: DictConfig) -> list[Timing]:
-    rng, loop = np.random.default_rng(cfg.seed), make_loop(6, acceleration=5.8, lag=0.048)
-    certificate = learn_certificate(record_steps(loop, jax.random.key(cfg.seed)), Settings(learner=None))
+    rng, (loop, certificate) = np.random.default_rng(cfg.seed), certified_lags(6, cfg.seed)
     scenes: dict[str, Any] = {"keep-in ball": custom_barrier(lambda q: 0.3 - jnp.linalg.norm(q - HOME))}
     for count in (20, 200):
         offsets = rng.normal(size=(count, 6))
@@ -48,10 +47,14 @@ def measure(cfg: DictConfig) -> list[Timing]:
     return [*chain(*rows), *_many_at_once(cfg.seed, max(2, cfg.calls // _STRETCH // 2))]
 
 
+def certified_lags(joints: int, seed: int) -> tuple[VelocityLoop, Certificate]:
+    loop = make_loop(joints, acceleration=5.8, lag=0.048)
+    return loop, learn_certificate(record_steps(loop, jax.random.key(seed)), Settings(learner=None))
+
+
 def _many_at_once(seed: int, stretches: int) -> list[Timing]:
     """Two-joint lags under `vmap` in single precision, jogged among three spheres and their joint limits."""
-    loop, barriers = make_loop(2, acceleration=5.8, lag=0.048), _SPHERES_AND_LIMITS
-    certificate = learn_certificate(record_steps(loop, jax.random.key(seed)), Settings(learner=None))
+    (loop, certificate), barriers = certified_lags(2, seed), _SPHERES_AND_LIMITS
     jogs = np.random.default_rng(seed).uniform(-1, 1, (stretches, _ENVIRONMENTS, 2)).astype(np.float32)
 
     def contender(shield: Shield) -> Callable[[int], None]:
@@ -86,23 +89,35 @@ def _many_at_once(seed: int, stretches: int) -> list[Timing]:
 def _race(
     name: str, scene: Any, certificate: Certificate, loop: VelocityLoop, rng: np.random.Generator, calls: int
 ) -> list[Timing]:
-    guard, robot = make_guard(certificate, scene), LoopRobot(loop, HOME)
     safe = make_filter(scene, certificate.alpha, certificate.margin, certificate.data.speed)
-    inputs, changed = [], 0
-    for index in range(calls):
-        if index % _JOG == 0:
-            wanted = rng.uniform(-0.9, 0.9, 6)
-        inputs.append((robot.read().q, wanted))
-        u, info = guard(*inputs[-1])
-        robot.send(u)
-        changed += info.status != Status.PASSED
-
-    def replay(index: int) -> None:
-        if index == 0:
-            guard.reset()
-        guard(*inputs[index])
-
+    inputs, replay, note = jogged(make_guard(certificate, scene), loop, rng, calls)
     filtered, guarded = interleave(
         name, {"filter": lambda index: safe(*inputs[index]), "guard": replay}, calls
     )
-    return [filtered, guarded._replace(note=f"changes {changed / calls:.0%} of the commands")]
+    return [filtered, guarded._replace(note=note)]
+
+
+def jogged(
+    guard: Any,
+    loop: VelocityLoop,
+    rng: np.random.Generator,
+    calls: int,
+    barriers: Callable[[int], Any] = lambda tick: None,
+) -> tuple[list[tuple], Callable[[int], None], str]:
+    """Jog a guarded arm at random. Returns each tick's inputs, a function that replays one, and a note."""
+    robot, changed = LoopRobot(loop, HOME), 0
+    inputs: list[tuple] = []
+
+    def replay(index: int) -> Any:
+        if index == 0:
+            guard.reset()
+        return guard(*inputs[index])
+
+    for index in range(calls):
+        if index % _JOG == 0:
+            wanted = rng.uniform(-0.9, 0.9, 6)
+        inputs.append((robot.read().q, wanted, barriers(index)))
+        u, info = replay(index)
+        robot.send(u)
+        changed += info.status != Status.PASSED
+    return inputs, replay, f"changes {changed / calls:.0%} of the commands"

@@ -20,16 +20,18 @@ class Timing(NamedTuple):
     note: str = ""
 
 
-def interleave(case: str, contenders: Mapping[str, Callable[[int], object]], calls: int) -> list[Timing]:
-    """Time `contender(i)` for each i below `calls`, after a warm-up."""
+def interleave(
+    case: str, contenders: Mapping[str, Callable[[int], object]], calls: int, turn: int = _TURN
+) -> list[Timing]:
+    """Time `contender(i)` for each i below `calls`, `turn` at a time, after a warm-up."""
     seconds = {name: np.empty(calls) for name in contenders}
     for contender in contenders.values():
-        for index in range(min(calls, _TURN)):
+        for index in range(min(calls, turn)):
             contender(index)
     gc.collect()
-    for first in range(0, calls, _TURN):
+    for first in range(0, calls, turn):
         for name, contender in contenders.items():
-            for index in range(first, min(first + _TURN, calls)):
+            for index in range(first, min(first + turn, calls)):
                 began = perf_counter()
                 contender(index)
                 seconds[name][index] = perf_counter() - began

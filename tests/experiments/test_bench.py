@@ -1,10 +1,11 @@
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from mfcbf_jax.experiments.benchmarks import filters
+from mfcbf_jax.experiments.benchmarks import clouds, filters
 from mfcbf_jax.experiments.benchmarks.timing import Timing, interleave
 
 
@@ -31,6 +32,13 @@ def test_contenders_take_turns_on_the_same_inputs():
     assert sorted(timed) == [(name, i) for name in "ab" for i in range(120)] != timed
 
 
-@pytest.mark.parametrize("option", ["only=solver", "calls=0", "seed=x"])
+@pytest.mark.parametrize("option", ["only=solver", "calls=0", "frames=0", "seed=x"])
 def test_bad_options_exit_2(mfcbf, option):
     assert mfcbf("bench", option)[0] == 2
+
+
+def test_a_frame_is_timed_beside_its_peers_and_a_missing_one_is_skipped(monkeypatch):
+    monkeypatch.setitem(sys.modules, "coal", None)
+    rows = {row.contender: row for row in clouds._builds(np.full((48, 64), 900, np.uint16), 2)}
+    assert rows["SciPy's cKDTree"].note == "3,072 points" and len(rows["ours, from the image"].seconds) == 2
+    assert rows["Coal's octree"].note == "skipped: coal is not installed"
