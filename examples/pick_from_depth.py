@@ -11,7 +11,6 @@ import pybullet as pb
 from PIL import Image
 
 import mfcbf_jax as mf
-from mfcbf_jax.perception.memory import DepthMemory
 
 WIDTH, HEIGHT, FOCAL, NEAR, FAR = 320, 240, 300, 0.1, 3  # pixels, and metres
 TICKS, NOISE = 10, 0.001  # between frames; metres
@@ -29,7 +28,7 @@ cell = mf.arm_clearance(task.arm, mf.point_cloud([], allow_empty=True))
 class SeenWorld(task.World):
     def __init__(self) -> None:
         super().__init__()
-        self.memory, self.random, self.taken = DepthMemory(), np.random.default_rng(0), -np.inf
+        self.memory, self.random, self.taken = mf.DepthMemory(), np.random.default_rng(0), -np.inf
 
     def cell(self, grip: bool) -> Any:
         now = (cell.with_load(*task.LOAD) if grip else cell).with_opening(self.read(task.FINGERS).mean())

@@ -16,6 +16,7 @@ from mfcbf_jax.runtime.arrays import Numbers, as_floats
 
 PADDING = 0.01
 _MOST_PADDING = 0.5  # metres; more is a mistake of units
+_RESERVE = 0.6  # of a cloud's resolution: what the guard keeps from the ball round a voxel
 
 
 def without_arm(
@@ -79,7 +80,7 @@ def checked_padding(padding: Any) -> float:
 
 def refuse_creep(cell: Any, padding: float, remedy: str = "") -> None:
     """The guard stops about a resolution beyond a cloud's margin, and must do so before points vanish."""
-    kept = [float(cloud.radius + cloud.resolution / 2) for cloud in getattr(cell, "clouds", ())]
+    kept = [float(cloud.radius + _RESERVE * cloud.resolution) for cloud in getattr(cell, "clouds", ())]
     if kept and padding > max(kept):
         raise InputError(
             f"the guard keeps only about {max(kept):.2g} m from the cell's cloud, so an obstacle would "

@@ -12,7 +12,6 @@ from scipy.spatial.transform import Rotation
 import mfcbf_jax as mf
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.experiments.benchmarks.rendering import intrinsics_of, looking_at, rendered
-from mfcbf_jax.perception.memory import DepthMemory
 from mfcbf_jax.perception.removal import body_of
 
 SIZE = 96, 72
@@ -93,7 +92,7 @@ def test_a_padding_needs_a_margin_or_a_memory():
     for cell, options in (
         (tight, {}),
         (wide, {"padding": 0.03}),
-        (tight, {"padding": 0.03, "memory": DepthMemory()}),
+        (tight, {"padding": 0.03, "memory": mf.DepthMemory()}),
     ):
         assert len(mf.depth_points(FLAT, INTRINSICS, POSE, cell, [5], **options)) == FLAT.size
     with pytest.raises(InputError, match=r"creep.*margin=0.03, or give memory"):
@@ -116,7 +115,7 @@ def test_a_whole_arm_goes_and_all_the_room_stays():
 
 @pytest.mark.parametrize("spoil", [lambda x: x, lambda x: np.where(x < 1.2, 0, x)], ids=["lit", "all holes"])
 def test_the_wall_behind_the_arm_is_remembered(spoil):
-    memory = DepthMemory()
+    memory = mf.DepthMemory()
     seen(memory, 0.4, spoil=spoil)
     memory = pickle.loads(pickle.dumps(memory))
     for _ in range(3):
@@ -126,20 +125,20 @@ def test_the_wall_behind_the_arm_is_remembered(spoil):
 
 @pytest.mark.parametrize("x", [-0.3, 0.3], ids=["before the arm", "behind it"])
 def test_what_has_left_is_forgotten_as_soon_as_that_can_be_seen(x):
-    memory, place = DepthMemory(), [x, 0, 0]
+    memory, place = mf.DepthMemory(), [x, 0, 0]
     assert gap(seen(memory, 0.4, [mf.box(place, 0.05)]), place) < 0.04
     assert (gap(seen(memory, 0.0), place) < 0.04) == (x > 0)
     assert gap(seen(memory, 0.4), place) > 0.19
 
 
 def test_a_hole_away_from_the_arm_keeps_nothing():
-    memory = DepthMemory()
+    memory = mf.DepthMemory()
     seen(memory, 0.4, [mf.box([0, -0.3, 0], 0.05)])
     assert gap(seen(memory, 0.4, spoil=lambda x: np.where(np.arange(96) > 50, 0, x)), [0, -0.3, 0]) > 0.3
 
 
 def test_a_moving_camera_remembers_in_place_and_piles_nothing_up():
-    memory = DepthMemory()
+    memory = mf.DepthMemory()
     for y in np.linspace(0.5, 0, 30):
         points = seen(memory, y, pose=looking_at([-1 - y, y / 3, y / 5], [0, 0, 0]))
         assert len(points) <= FLAT.size
@@ -148,7 +147,11 @@ def test_a_moving_camera_remembers_in_place_and_piles_nothing_up():
 
 
 def test_noise_does_not_wear_away_what_is_within_the_padding():
-    memory, random, plate = DepthMemory(), np.random.default_rng(0), mf.box([0, -0.115, 0], [0.3, 0.01, 0.3])
+    memory, random, plate = (
+        mf.DepthMemory(),
+        np.random.default_rng(0),
+        mf.box([0, -0.115, 0], [0.3, 0.01, 0.3]),
+    )
     options = {"pose": looking_at([-0.7, 0.5, 0], [0, 0, 0]), "padding": 0.03}
     options["spoil"] = lambda depth: depth + random.normal(0, 0.005, depth.shape)
     seen(memory, 0.2, [plate], **options)
@@ -161,7 +164,7 @@ class TestBlocked:
     SCREEN = mf.box([-0.3, -0.2, 0], [0.01, 0.14, 2])  # Its shadow spans y from -0.19 to -0.39 at x = 0.
 
     def memory(self):
-        return DepthMemory(self.SPACE, self.SPACING)
+        return mf.DepthMemory(self.SPACE, self.SPACING)
 
     @pytest.mark.parametrize(
         ("unseen", "options"),
@@ -211,4 +214,4 @@ class TestBlocked:
     )
     def test_bad_input_is_named(self, arguments, message):
         with pytest.raises(InputError, match=message):
-            DepthMemory(*arguments)
+            mf.DepthMemory(*arguments)

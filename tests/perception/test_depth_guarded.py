@@ -6,7 +6,6 @@ import pytest
 
 import mfcbf_jax as mf
 from mfcbf_jax.experiments.benchmarks.rendering import intrinsics_of, looking_at, rendered
-from mfcbf_jax.perception.memory import DepthMemory
 from mfcbf_jax.perception.removal import body_of
 from mfcbf_jax.robot.simulated.plant_robot import LoopRobot
 from mfcbf_jax.sim.loops import make_loop
@@ -54,12 +53,12 @@ def least_gap(guard, thing, pose, others=(), margin=0.0, **options):
 def test_a_margin_or_a_memory_keeps_the_arm_from_creeping_through_its_padding(guard, thing):
     assert least_gap(guard, thing, BESIDE, padding=0.03) < 0
     assert 0.03 < least_gap(guard, thing, BESIDE, padding=0.03, margin=0.03) < 0.05
-    assert 0 < least_gap(guard, thing, BESIDE, padding=0.03, memory=DepthMemory()) < 0.02
+    assert 0 < least_gap(guard, thing, BESIDE, padding=0.03, memory=mf.DepthMemory()) < 0.02
 
 
 def test_a_memory_keeps_the_arm_from_a_post_in_its_own_shadow(guard):
     assert least_gap(guard, POST, BEHIND) < 0
-    assert 0 < least_gap(guard, POST, BEHIND, memory=DepthMemory()) < 0.02
+    assert 0 < least_gap(guard, POST, BEHIND, memory=mf.DepthMemory()) < 0.02
 
 
 @pytest.mark.parametrize(
@@ -68,6 +67,6 @@ def test_a_memory_keeps_the_arm_from_a_post_in_its_own_shadow(guard):
     ids=["behind a screen", "out of view"],
 )
 def test_blocking_keeps_the_arm_from_a_post_that_was_never_seen(guard, pose, others):
-    assert least_gap(guard, POST, pose, others, memory=DepthMemory()) < 0
-    memory = DepthMemory(mf.box(TIP, [0.6, 0.3, 0.3]), start_clearance=0.05)
+    assert least_gap(guard, POST, pose, others, memory=mf.DepthMemory()) < 0
+    memory = mf.DepthMemory(mf.box(TIP, [0.6, 0.3, 0.3]), start_clearance=0.05)
     assert 0 < least_gap(guard, POST, pose, others, memory=memory) < 0.1  # from 0.115 at the start
