@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from mfcbf_jax.arms.arm import finite
 from mfcbf_jax.arms.cloud import PointCloud, point_cloud
-from mfcbf_jax.arms.files._meshes import checked_file, read_triangles
+from mfcbf_jax.arms.files._meshes import READERS, checked_file, read_triangles
 from mfcbf_jax.arms.fitting.description import Triangles
 from mfcbf_jax.arms.geometry import nearest_share
 from mfcbf_jax.barriers._names import Name
@@ -16,7 +16,6 @@ from mfcbf_jax.errors import InputError
 from mfcbf_jax.perception._placement import in_metres
 from mfcbf_jax.runtime.arrays import Numbers
 
-_SUFFIXES = (".stl", ".obj", ".dae", ".ply")
 _RESOLUTION = 0.002  # metres, where it fits
 _SPACING = 2 / 3  # of the resolution: about one point for each of the cloud's voxels
 _VOXELS = 900_000  # that the surface may fill, of the million that a cloud holds
@@ -50,8 +49,8 @@ def mesh(
     try:
         if resolution is not None and not (resolution := float(finite(resolution, (), "resolution"))) > 0:
             raise InputError(f"resolution must be positive, not {resolution:g}")
-        if (file := checked_file(path)).suffix.lower() not in _SUFFIXES:
-            raise InputError(f"export it as one of {', '.join(_SUFFIXES)}")
+        if (file := checked_file(path)).suffix.lower() not in READERS:
+            raise InputError(f"export it as one of {', '.join(READERS)}")
         triangles = read_triangles(file)
         triangles = _longest_edge_first(in_metres(triangles, abs(triangles).max(), xyz, rpy, scale))
         chosen = _fitting_resolution(triangles, resolution or _RESOLUTION)

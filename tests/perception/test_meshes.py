@@ -148,6 +148,8 @@ def text_stl(*offsets):
 
 TWO_BODIES = {
     "two.stl": text_stl(0, 0.1),
+    "typed.obj": "\ufeffv\t-.02 -.02 -.02\r\n  v 0 -.02 0 1 1 1\r\nv 0 0 0 # a\r\nf\t-3 -2 -1\r\nvn 0 0 1\r\n"
+    "v .1 0 .02\r\nv .12 0 .02\r\nv .12 .02 .02\r\n f 4//1 \\\r\n5//1 6//1",
     "two.obj": "mtllib lost.mtl\no a\nusemtl red\nv -.02 -.02 -.02\nv 0 -.02 0\nv 0 0 0\nf 1 2 3\n"
     "o b\nusemtl blue\nv .1 0 .02\nv .12 0 .02\nv .12 .02 .02\nv .1 .02 .02\nf -4 -3 -2 -1\n",
 }
@@ -155,7 +157,7 @@ TWO_BODIES = {
 
 @pytest.mark.parametrize("name", TWO_BODIES)
 def test_every_body_counts(name, tmp_path):
-    (tmp_path / name).write_text(TWO_BODIES[name])
+    (tmp_path / name).write_bytes(TWO_BODIES[name].encode())
     assert bounds(mf.mesh(tmp_path / name)) == pytest.approx(
         np.array([[-0.02] * 3, [0.12, 0.02, 0.02]]), abs=0.002
     )
@@ -171,6 +173,8 @@ BAD = {
     "second body cut.stl": (text_stl(0, 0.1)[:-300], "cut short"),
     "nan.obj": ("v 0 0 0\nv 1 0 0\nv 0 1 0\nv nan 0 0\nf 1 2 3\nf 1 2 4\n", "not finite"),
     "index.obj": ("v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 3\nf 1 2 9\n", "damaged"),
+    "cut.obj": ("v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 3\nf 1 2", "the face f 1 2"),
+    "flat.obj": ("v 0 0 0\nv 1 0\nv 0 1 0\nf 1 2 3\n", "damaged"),
     "points.obj": ("v 0 0 0\nv 1 0 0\nv 0 1 0\n", "no triangles"),
     "points.ply": (trimesh.PointCloud(CUBE.vertices).export(file_type="ply"), "read_points"),
     "cut.ply": (CUBE.export(file_type="ply", encoding="ascii")[:-3], "damaged"),

@@ -1,6 +1,6 @@
 """A mesh file's triangles, all of them or an error: a part that went missing would not be guarded.
 
-trimesh and pycollada read the formats. Left to themselves, both skip what is broken.
+Left to themselves, trimesh and pycollada skip what is broken.
 """
 
 import io
@@ -8,6 +8,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -63,7 +64,7 @@ def reading() -> Iterator[None]:
 def read_triangles(file: Path) -> Triangles:
     """Of all its bodies, where its nodes put them; in metres if it states its unit."""
     with reading():
-        triangles = {".dae": _dae, ".ply": _ply, ".stl": _stl}.get(file.suffix.lower(), _any_format)(file)
+        triangles = READERS.get(file.suffix.lower(), _any_format)(file)
     if not len(triangles):
         raise InputError("it has no triangles")
     if not np.isfinite(triangles).all():
@@ -109,6 +110,30 @@ def _stl(file: Path) -> Triangles:
         if not last[1] or b"solid" in last[2].partition(b"\n")[2]:
             raise ValueError("it neither has the length that its header states, nor ends with endsolid")
     return _any_format(file)
+
+
+def _obj(file: Path) -> Triangles:
+    """Not by trimesh, which silently misreads relative indices, tabs, indents and a byte order mark."""
+    from trimesh.util import decode_text
+
+    text = re.sub(r"\\\r?\n", " ", decode_text(file.read_bytes()).lstrip("\ufeff"))
+    vertices: list[tuple[float, ...]] = []
+    faces: list[tuple[int, int, int]] = []
+    for line in text.splitlines(keepends=True):
+        kind, *words = line.partition("#")[0].split() or [""]
+        if kind == "v":
+            x, y, z = map(float, words[:3])
+            vertices.append((x, y, z))
+        elif kind == "f":
+            numbers = [int(word.partition("/")[0]) for word in words]
+            corners = [number - 1 if number >= 0 else len(vertices) + number for number in numbers]
+            # Old exporters write a loose edge as a face of two corners, but only on a whole line.
+            if min(corners) < 0 or (len(corners) < 3 and line[-1] not in "\r\n"):
+                raise ValueError(f"it has the face {line.strip()}")
+            faces += [(corners[0], *edge) for edge in pairwise(corners[1:])]
+        elif kind == "surf":
+            raise InputError("it has free-form surfaces; export it with polygons")
+    return np.reshape(vertices, (-1, 3))[np.array(faces, int).reshape(-1, 3)]
 
 
 def _ply(file: Path) -> Triangles:
@@ -162,3 +187,6 @@ def _shape_only(file: Path) -> bytes:
             if not _APPEARANCE.fullmatch(tag := child.tag.rpartition("}")[2])
         ]
     return ElementTree.tostring(root)
+
+
+READERS = {".stl": _stl, ".obj": _obj, ".dae": _dae, ".ply": _ply}
