@@ -32,7 +32,7 @@ _CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T - 0.5
 _EDGES = np.array([(i, i | bit) for i in range(8) for bit in (1, 2, 4) if not i & bit])
 _MOST_NAMES, _FRAMES = 30, 48
 _RIM = np.linspace(0, 2 * np.pi, 32, endpoint=False)
-_MOST_DOTS = 40_000  # of a mesh or a scan
+_MOST_DOTS = 20_000  # of a mesh or a scan
 _DOTS_ACROSS = 250  # that fill a view
 _STRAY = 0.002  # the share of the dots on each side that the views need not hold
 

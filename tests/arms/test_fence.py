@@ -32,8 +32,10 @@ def test_no_point_of_a_path_is_nearer_than_the_bound(arm):
         truth = jax.jit(jax.vmap(lambda cell, q: mf.barrier_values(cell, q).min(), (None, 0)))
         for _ in range(60):
             jog = draw_jog(random, np.ones(6))
+            *others, crates = jog.cell.obstacles
+            drums = mf.cylinder(crates.center, crates.center + crates.size, crates.size[:, 0] / 2)
             cell, q, size = (
-                mf.arm_clearance(arm, jog.cell.obstacles, self_collision=arm is ARM),
+                mf.arm_clearance(arm, [*others, crates if arm is ARM else drums], self_collision=arm is ARM),
                 jog.pose[:n] * (1 if arm is ARM else 0.3),
                 10 ** random.uniform(-2.5, -0.3),
             )
