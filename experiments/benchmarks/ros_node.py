@@ -90,12 +90,14 @@ def round_trips(node_process: subprocess.Popen, rate: int) -> tuple[np.ndarray, 
         if node_process.poll() is not None:
             sys.exit("The node ended early.")
         arm.advance()
+        if not ends:  # It stands, and its stamps keep to the rate while the node checks that.
+            arm.time = due
         state = JointState(name=JOINTS, position=arm.q.tolist())
         state.header.stamp.sec, state.header.stamp.nanosec = divmod(int(arm.time * 1e9), 10**9)
         sent, due = time.perf_counter(), max(due + 1 / rate, arm.time + 0.5 / rate)
         states.publish(state)
-        while arm.answered < sent and time.perf_counter() < (sent + 1 if ends else due):
-            executor.spin_once(timeout_sec=1 / rate)
+        while arm.answered < sent and (left := (sent + 1 if ends else due) - time.perf_counter()) > 0:
+            executor.spin_once(timeout_sec=left)
         if arm.answered > sent:
             ends.append(arm.answered)
             trips.append(arm.answered - sent)
