@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfcbf_jax.barriers._names import Name, Names, as_names, each_name, named_pytree
-from mfcbf_jax.barriers.path_bounds import PathBound, Paths, planar_bound, sampled_bound
+from mfcbf_jax.barriers.path_bounds import PathBound, Paths, balls_bound, planar_bound, sampled_bound
 from mfcbf_jax.barriers.rows import Rows, joined
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.runtime.arrays import Numbers, as_floats, fit, namespace, refuse
@@ -109,16 +109,7 @@ class Sphere(Barrier):
     def path_bound(
         self, q: Float[Array, " joints"], ahead: Float[Array, " joints"], horizon: Array
     ) -> PathBound:
-        # A ball lies behind each of its tangent planes. The least timid one faces the path's nearest point.
-        offset, ahead = (q - self.center).T, ahead[:, None]
-        share = jnp.clip(-total(offset * ahead) / (total(ahead**2) + jnp.finfo(q.dtype).tiny), 0, 1)
-        passing = offset + share * ahead
-        distance, here = root(total(passing**2)), self.rows(q)
-        outward = jnp.where(
-            distance > self.radius, passing / jnp.where(distance > 0, distance, 1), here.gradient
-        )
-        planes = Rows(total(outward * offset) - self.radius, outward, -total(outward * self.velocity.T))
-        return planar_bound(planes, horizon, ahead[:, 0])._replace(least_h=least(here.h))
+        return balls_bound((q - self.center).T, self.radius, self.velocity.T, self.rows(q), ahead, horizon)
 
     def seen_moving(self, rates: Self) -> Self:
         return replace(self, velocity=given_or_seen(self.velocity, rates.center))

@@ -68,11 +68,17 @@ def joined_bounds(bounds: Sequence[PathBound]) -> PathBound:
     )
 
 
-def planar_bound(planes: Rows, horizon: Array, ahead: Float[Array, " joints"] | None = None) -> PathBound:
+def planar_bound(
+    planes: Rows,
+    horizon: Array,
+    ahead: Float[Array, " joints"] | None = None,
+    on_sweep: Callable[[Array, Array], Float[Array, " rows"]] | None = None,
+) -> PathBound:
     """For an h that never lies below these planes. Exact, since a plane is least at a corner of a hull.
 
     Of many planes, those nearest to the way `ahead` within `horizon` seconds are followed vertex by vertex.
-    The rest share one row, which holds for a box swept along the path's chord.
+    The rest share one row, which holds for a box swept along the path's chord. `on_sweep(chord, box)` may
+    give another lower bound on each h there, and the better of the two counts.
     """
     least_h = least(planes.h + 0 * (planes.rate + total(planes.gradient)))
     if len(planes.h) <= 1.5 * _NEAREST:
@@ -88,11 +94,57 @@ def planar_bound(planes: Rows, horizon: Array, ahead: Float[Array, " joints"] | 
         chord = paths.center[:, -1:]
         share = jnp.clip(total(chord * paths.center) / (total(chord**2) + 1 / FAR), 0, 1)
         box = (jnp.abs(paths.center - share * chord) + paths.spread).max(axis=1, keepdims=True)
-        swept = jnp.minimum(total(planes.gradient * chord), 0) - total(jnp.abs(planes.gradient) * box)
-        return jnp.vstack([_on_planes(near, paths), jnp.full(len(share), (others + swept).min())]), None
+        low = others + _least_on_sweep(planes.gradient, chord, box)
+        if on_sweep is not None:
+            low = jnp.maximum(low, on_sweep(chord, box))
+        return jnp.vstack([_on_planes(near, paths), jnp.full(len(share), low.min())]), None
 
     rest = unsteered(others.min(keepdims=True), len(planes.gradient))
     return PathBound(least_h, joined([near, rest], len(near.gradient)), along)
+
+
+def balls_bound(
+    offset: Float[Array, "joints balls"],
+    radius: Float[Array, " balls"],
+    velocity: Float[Array, "joints balls"],
+    here: Rows,
+    ahead: Float[Array, " joints"],
+    horizon: Array,
+) -> PathBound:
+    """For the distances to balls, by their support function: ‖x − c‖ − r ≥ n·(x − c) − r for any ‖n‖ ≤ 1.
+
+    So any normal n gives a proof, and the choice only decides how timid it is.
+
+    Args:
+        offset: From each centre to the present position.
+        here: The balls' rows there.
+    """
+
+    def plane(normal: Array) -> Rows:
+        return Rows(total(normal * offset) - radius, normal, -total(normal * velocity))
+
+    def towards(way: Array, beyond: Array | float) -> tuple[Array, Array]:
+        """The direction and distance from each centre to `way`, lengthened by this share at both ends."""
+        share = jnp.clip(-total(offset * way) / (total(way**2) + 1 / FAR), -beyond, 1 + beyond)
+        passing = offset + share * way
+        distance = root(total(passing**2))
+        return passing / jnp.where(distance > 0, distance, 1), distance
+
+    def on_sweep(chord: Array, box: Array) -> Array:
+        # The planes of the balls beyond `ahead` face the motion, and would brake a robot that only passes
+        # them. These lie along the path that is tried, over all the length that its boxes add to it.
+        sides = plane(towards(chord, total(jnp.abs(chord) * box) / (total(chord**2) + 1 / FAR))[0])
+        return sides.h + horizon * jnp.minimum(sides.rate, 0) + _least_on_sweep(sides.gradient, chord, box)
+
+    # The least timid plane faces the nearest point of the path, unless that path enters the ball.
+    outward, distance = towards(ahead[:, None], 0.0)
+    planes = plane(jnp.where(distance > radius, outward, here.gradient))
+    return planar_bound(planes, horizon, ahead, on_sweep)._replace(least_h=least(here.h))
+
+
+def _least_on_sweep(gradient: Array, chord: Array, box: Array) -> Float[Array, " rows"]:
+    """The least of gradient·x, for x in a box of these half widths whose centre goes from zero to `chord`."""
+    return jnp.minimum(total(gradient * chord), 0) - total(jnp.abs(gradient) * box)
 
 
 def sampled_bound(rows: Callable[[Array], Rows], q: Array, lipschitz: float | None = None) -> PathBound:
