@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mfcbf_jax.arms.arm import finite
-from mfcbf_jax.arms.cloud import PointCloud, point_cloud
+from mfcbf_jax.arms.cloud import _VOXEL, PointCloud, point_cloud
 from mfcbf_jax.arms.files._meshes import READERS, checked_file, read_triangles
 from mfcbf_jax.arms.fitting.description import Triangles
 from mfcbf_jax.arms.geometry import nearest_share
@@ -17,7 +17,7 @@ from mfcbf_jax.perception._placement import in_metres
 from mfcbf_jax.runtime.arrays import Numbers
 
 _RESOLUTION = 0.002  # metres, where it fits
-_SPACING = 2 / 3  # of the resolution: about one point for each of the cloud's voxels
+_SPACING = _VOXEL  # of the resolution: about one point for each of the cloud's voxels
 _VOXELS = 900_000  # that the surface may fill, of the million that a cloud holds
 _POINTS, _AT_ONCE = 10_000_000, 200_000  # of the lattice, beyond one for each triangle
 
