@@ -1,10 +1,12 @@
 defaults:
   - reading
   - design: robust
+  - scenario: null
   - _self_
 
 latency: 0.0        # seconds of known delay that the log does not show
 acceleration: null  # a known ramp on the command, such as speedJ's setting; null: from the log
+jerk: null          # a known limit, which the guard's commands then keep within; null: from the log
 delta: 0.01         # the bounds hold with confidence 1 − delta
 window: null        # seconds over which the decay condition is integrated; null: from the log
 seed: 0             # for the held-out set and the network's weights

@@ -1,8 +1,8 @@
 """usage: mfcbf collect [SCENE.yaml] [key=value ...]
 
-Record random motion, for `mfcbf learn`. An arm makes steps, reversals and ramps, slowly at first. They are
-planned to keep it clear of the scene, of itself and of its limits. With no scene, a UR's mounting plane
-counts as a table. A UR is moved only after you have seen the plan and agreed.
+Record random motion, for `mfcbf learn`. An arm makes steps, reversals, ramps and the chatter that a guard
+sends, slowly at first. They are planned to keep it clear of the scene, of itself and of its limits. With no
+scene, a UR's mounting plane counts as a table. A UR is moved only after you have seen the plan and agreed.
 
   mfcbf collect robot=twin trials=100
   mfcbf collect robot=mujoco robot.payload=3
@@ -32,6 +32,7 @@ from mfcbf_jax.experiments.cli.connect import (
     positive,
     show_box,
     show_workspace,
+    switch,
 )
 from mfcbf_jax.experiments.cli.robots import home_of, simulated_loop
 from mfcbf_jax.experiments.cli.scenarios import optional_scenario
@@ -56,7 +57,7 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
     kind, joints, path = cfg.robot.get("kind", "loop"), _joints(cfg.joints), out / "log.csv"
     speed = positive(cfg, "speed", optional=True) or (0.5 if kind == "ur" else 1.0)
     hold, box = positive(cfg, "hold", optional=True), positive(cfg, "box", optional=True)
-    scene = optional_scenario(cfg)
+    scene, chatter = optional_scenario(cfg), switch(cfg, "chatter")
     if kind == "loop":
         fixed = cfg.robot.get("joints")
         loop = simulated_loop(cfg.robot, fixed or (len(joints) if joints else None))
@@ -65,7 +66,7 @@ def main(cfg: DictConfig, files: list[Path], out: Path) -> dict[str, Any]:
         _check_size(cfg.trials, hold, loop.period)
     if kind == "loop" and box is None and scene is None and not (joints and fixed):
         key = jax.random.key(checked_seed(cfg))
-        log = record_plant(loop, home, key, trials=cfg.trials, speed=speed, hold=hold)
+        log = record_plant(loop, home, key, trials=cfg.trials, speed=speed, hold=hold, chatter=chatter)
         write_log(path, replace(log, joints=joints or log.joints))
     else:
         _record_in_box(cfg, scene, path, joints, speed, hold, box)
@@ -86,6 +87,7 @@ def _record_in_box(
         plan = plan_steps(
             robot, joints or (scene and scene.joints) or range(robot.joints), speed, hold, box, planned=True
         )
+        plan = replace(plan, chatter=cfg.chatter)
         _check_size(cfg.trials, plan.hold, robot.period)
         around, trials = (
             show_workspace(cfg, robot, scene, plan.joints),

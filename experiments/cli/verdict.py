@@ -4,12 +4,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.experiments.cli import console
 from mfcbf_jax.report.summary import facts
 
 
-def show_certificate(certificate: Certificate, out: Path, already_said: Sequence[str] = ()) -> dict[str, Any]:
+def show_certificate(
+    certificate: Certificate, out: Path, already_said: Sequence[str] = (), levers: np.ndarray | None = None
+) -> dict[str, Any]:
     """Print it, and return its row for a sweep's table."""
     console.say(
         f"For the filter, α = {certificate.alpha:.3g} /s, margin = {certificate.margin:.3g} "
@@ -17,7 +21,7 @@ def show_certificate(certificate: Certificate, out: Path, already_said: Sequence
         f"{certificate.design}{', simulated' * certificate.data.simulated})",
         "bold",
     )
-    console.table(("", ""), facts(certificate))
+    console.table(("", ""), facts(certificate, levers))
     for warning in certificate.warnings:
         if warning not in already_said:
             console.warn(warning)

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
@@ -95,6 +95,7 @@ class Response(_Record):
     sag: tuple[float, ...] | None = None  # a servo's target less its position, at rest
     sag_spread: tuple[NonNegative, ...] | None = None  # how far from that it may be
     interval: Interval | None = None  # of a servo
+    jerk: tuple[Positive, ...] | None = None  # the guard's commands keep within it
 
     @model_validator(mode="after")
     def _shapes_agree(self) -> Self:
@@ -106,6 +107,8 @@ class Response(_Record):
             "bound.floor": (bound.floor, (n,)),
             "bound.quick": (bound.quick, (n,)),
         }
+        if self.jerk is not None:
+            shapes["jerk"] = self.jerk, (n,)
         if self.sag is not None:
             shapes |= {"sag": (self.sag, (n,)), "sag_spread": (self.sag_spread, (n,))}
         if self.interval is not None:

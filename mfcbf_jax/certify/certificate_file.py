@@ -12,6 +12,7 @@ from mfcbf_jax.errors import InputError
 from mfcbf_jax.files import write_json
 
 MAX_BYTES = 16_000_000
+_ADDED_TO_RESPONSE = {"interval": 3, "jerk": 4}  # with the format that first has each
 
 
 def save_certificate(certificate: Certificate, path: str | Path) -> None:
@@ -19,8 +20,9 @@ def save_certificate(certificate: Certificate, path: str | Path) -> None:
     if Path(path).exists():
         raise InputError(f"{path} already exists. Choose another name.")
     fields = certificate.model_dump(mode="json")
-    if certificate.format_version < 3 and fields["response"] and fields["response"]["interval"] is None:
-        del fields["response"]["interval"]  # so that the release which wrote the file can read its copy
+    for name, since in _ADDED_TO_RESPONSE.items():
+        if certificate.format_version < since and fields["response"] and fields["response"][name] is None:
+            del fields["response"][name]  # so that the release which wrote the file can read its copy
     if certificate.format_version == 1:
         fields = _as_version_1(fields)
     write_json(path, {**fields, "checksums": _checksums(fields)})

@@ -35,6 +35,7 @@ class Settings:
     window: float | None = None  # seconds over which the decay condition is integrated; None chooses
     seed: int = 0
     learner: LearnerSettings | None = field(default_factory=LearnerSettings)  # None skips the paper's learner
+    jerk: float | None = None  # a known limit, which the guard's commands then keep within
 
     def __post_init__(self) -> None:
         def within(value: object, low: float, high: float) -> bool:
@@ -46,6 +47,7 @@ class Settings:
             "delta": ("between 0 and 1", within(self.delta, 0, 1)),
             "latency": ("from 0 to 10 seconds", self.latency == 0 or within(self.latency, 0, 10)),
             "acceleration": ("positive", self.acceleration is None or within(self.acceleration, 0, np.inf)),
+            "jerk": ("positive", self.jerk is None or within(self.jerk, 0, np.inf)),
             "window": ("a positive number of seconds", self.window is None or within(self.window, 0, 1e6)),
             "seed": ("a whole number from 0", type(self.seed) is int and 0 <= self.seed < 2**32),
         }
@@ -105,6 +107,7 @@ def _fitted(
     log = replace(
         trajectories.with_latency(log, settings.latency),
         acceleration=settings.acceleration or log.acceleration,
+        jerk=settings.jerk or log.jerk,
     )
     split = trajectories.split(log, settings.seed)
     speeds = np.minimum(np.abs(log.command).max(0), [top_speeds.get(joint, np.inf) for joint in log.joints])

@@ -181,8 +181,11 @@ def _clean_steps(log: Log, found: ResponseEvidence, speeds: np.ndarray) -> Log:
     traces = Traces(
         period, command.T, 0 * command.T, np.zeros((n, _TRIALS)), trial, trial, trial >= 0, 0 * speeds
     )
-    part = LinearPart(np.array(response.time_constants), np.eye(n), np.array(response.pending))
-    moved = np.diff(predicted_position(limited(traces, found.limits), part).T, axis=0) / period
+    if found.limits.targets:  # A limiter that makes up lost travel has no tube, so its response stands in.
+        part = LinearPart(np.array(response.time_constants), np.eye(n), np.array(response.pending))
+    else:
+        traces, part = limited(traces, found.limits), found.behind_limits._replace(gain=np.eye(n))
+    moved = np.diff(predicted_position(traces, part).T, axis=0) / period
     # The velocity at a row lies between the travel of the tick before it, and of the tick after.
     moved[np.diff(trial) > 0] = 0
     velocity = (np.pad(moved, ((1, 0), (0, 0))) + np.pad(moved, ((0, 1), (0, 0)))) / 2

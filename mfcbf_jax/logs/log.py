@@ -48,6 +48,7 @@ class Log:
     doubt: str | None = None  # why these may be positions, which no certificate then takes for velocities
     setup: Mapping[str, float] = field(default_factory=dict)  # those of `SETUP` that were recorded
     data_set: bool = False  # the commands are a data set's actions, which may have been clipped on their way
+    jerk: float | None = None  # the controller's limit, where it is known
 
     @property
     def period(self) -> float:

@@ -30,7 +30,8 @@ _LIMITS = [
 ]
 
 
-def certificate_page(evidence: Evidence) -> str:
+def certificate_page(evidence: Evidence, levers: np.ndarray | None = None) -> str:
+    """With an arm's `levers`, the verdict is in millimetres."""
     certificate = evidence.certificate
     limits = (
         [_LIMITS[0], _LIMITS[2]] if certificate.design == "paper" else [_margin_parts(evidence), *_LIMITS]
@@ -40,7 +41,7 @@ def certificate_page(evidence: Evidence) -> str:
         "drives at full speed to a goal behind an obstacle."
     )
     sections = [
-        answer(certificate, limits),
+        answer(certificate, limits, levers),
         Section("The response, which the guard uses", response_blocks(certificate, evidence.response)),
         Section("The error inside its tube", _tube_blocks(evidence)),
         Section("The paper's Lyapunov function", _lyapunov_blocks(evidence)),

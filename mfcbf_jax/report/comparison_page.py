@@ -4,11 +4,13 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
 
-from mfcbf_jax.report.page import Bullets, Grid, Section, render_page
+from mfcbf_jax.report.page import Bullets, Grid, Headline, Section, render_page
 from mfcbf_jax.report.style import BLUE, GREEN, GREY, ORANGE, PURPLE, new_figure
 from mfcbf_jax.trials.stress import GUARD, PAPER, PAPER_WIDE, ROBUST
 
 CELL = "cell"  # begins the name of a robot that is jogged as a whole arm
+_OFTEN = 0.01  # of a robot's runs
+_TIMIDITY = ("rests (rad)", "time", "slides")
 _COLOURS = {PAPER: ORANGE, PAPER_WIDE: ORANGE, "rehearsed": PURPLE, ROBUST: GREEN, GUARD: BLUE}
 
 
@@ -19,26 +21,52 @@ def totals(scores: pl.DataFrame) -> Grid:
         "refused",
         "robots crossed",
         "runs crossed",
+        "needless stops",
         "deepest (rad)",
-        "rests (rad)",
-        "time",
-        "slides",
+        *_TIMIDITY,
     )
     rows = []
     for design, ran, offered in _by_design(_in_joint_space(scores)):
         crossed, runs = _crossed(ran)
-        worst = {"rest": ran["rest"].max(), "slowdown": ran["slowdown"].max(), "slide": ran["slide"].min()}
         rows.append(
             (
                 design,
                 f"{offered - len(ran)} of {offered}",
                 f"{(ran['depth'] > 0).sum()} of {len(ran)}",
                 f"{crossed:,} of {runs:,}",
+                _stopped(ran),
                 _shown(ran["depth"].max()),
-                *(f"{_shown(ran[name].median())}, {_shown(value)}" for name, value in worst.items()),
+                *_timidity(ran),
             )
         )
     return Grid(header, rows)
+
+
+def kind_totals(scores: pl.DataFrame) -> Grid:
+    """The guard alone, on each kind of robot."""
+    guard = _in_joint_space(scores).filter(pl.col("design") == GUARD)
+    guard = guard.with_columns(kind=pl.col("robot").str.split(" ").list.first())
+    header = ("the guard on", "robots", "runs crossed", "needless stops", "worst robot", *_TIMIDITY)
+    rows = []
+    for (kind,), offered in guard.group_by("kind", maintain_order=True):
+        ran = offered.filter(pl.col("runs") > 0)
+        robots = f"{len(ran)}" + f", {len(offered) - len(ran)} refused" * (len(ran) < len(offered))
+        worst = f"{_shown((100 * ran['stopped'] / ran['runs']).max())}% stopped" if len(ran) else "–"
+        rows.append(
+            (kind, robots, "{:,} of {:,}".format(*_crossed(ran)), _stopped(ran), worst, *_timidity(ran))
+        )
+    return Grid(header, rows)
+
+
+def outcome(scores: pl.DataFrame) -> list[tuple[str, str]]:
+    """The guard's two kinds of failure, in all its runs. Every robot is healthy, so no stop is needed."""
+    guard = _completed(scores).filter((pl.col("design") == GUARD) & (pl.col("runs") > 0))
+    often = (guard["stopped"] > _OFTEN * guard["runs"]).sum()
+    return [
+        ("Crossings", "{:,} of {:,} runs".format(*_crossed(guard))),
+        ("Needless stops", f"{_stopped(guard)} runs"),
+        (f"Robots stopped in over {_OFTEN:.0%}", f"{often} of {len(guard)}"),
+    ]
 
 
 def cell_totals(scores: pl.DataFrame) -> Grid:
@@ -61,15 +89,19 @@ def cell_totals(scores: pl.DataFrame) -> Grid:
 def comparison_figure(scores: pl.DataFrame) -> Figure:
     scores = _in_joint_space(scores)
     designs = [entry for entry in _by_design(scores) if len(entry[1])]
-    figure, (crossed, depth, rest, time) = new_figure(
-        4, size=(11, 3.3), sharey=True, width_ratios=(1.5, 1, 1, 1)
+    figure, (crossed, stopped, depth, rest, time) = new_figure(
+        5, size=(12.5, 3.3), sharey=True, width_ratios=(1.5, 1.3, 1, 1, 1)
     )
     scatter = np.random.default_rng(0)
     for place, (design, ran, _) in enumerate(designs):
         colour, (crossings, runs) = _COLOURS.get(design, GREY), _crossed(ran)
-        bar = crossed.barh(place, 100 * crossings / runs, color=colour, height=0.6)
         weight = "bold" if design == GUARD else None
-        crossed.bar_label(bar, [f"{crossings:,} of {runs:,}"], padding=4, fontsize="small", fontweight=weight)
+        for axes, count, among in (
+            (crossed, crossings, runs),
+            (stopped, ran["stopped"].sum(), ran["runs"].sum()),
+        ):
+            bar = axes.barh(place, 100 * int(count) / int(among), color=colour, height=0.6)
+            axes.bar_label(bar, [f"{count:,} of {among:,}"], padding=4, fontsize="small", fontweight=weight)
         for axes, name in ((depth, "depth"), (rest, "rest"), (time, "slowdown")):
             values = ran[name].cast(pl.Float64).drop_nulls().to_numpy()
             if len(shown := values[(values > 0) & np.isfinite(values)]):
@@ -94,13 +126,10 @@ def comparison_figure(scores: pl.DataFrame) -> Figure:
                     fontsize="small",
                 )
     crossed.set_yticks(range(len(designs)), [design for design, _, _ in designs], parse_math=False)
-    crossed.set(
-        title="Runs that crossed",
-        xlabel="%",
-        xlim=(0, 1.6 * max(crossed.get_xlim()[1], 1)),
-        ylim=(len(designs) - 0.5, -0.5),
-    )
-    crossed.set_xticks([tick for tick in crossed.get_xticks() if tick <= min(100, crossed.get_xlim()[1])])
+    crossed.set_ylim(len(designs) - 0.5, -0.5)
+    for axes, title in ((crossed, "Runs that crossed"), (stopped, "Needless stops")):
+        axes.set(title=title, xlabel="% of runs", xlim=(0, 1.8 * max(axes.get_xlim()[1], 1)))
+        axes.set_xticks([tick for tick in axes.get_xticks() if tick <= min(100, axes.get_xlim()[1])])
     depth.set(title="Deepest crossing", xlabel="rad", xscale="log", xlim=(1e-4, 10))
     rest.set(title="Rests from a wall", xlabel="rad", xscale="log", xlim=(1e-4, 10))
     time.set(
@@ -125,8 +154,8 @@ def comparison_page(scores: pl.DataFrame) -> str:
         "The last three columns give the median robot, then the worst. Driven at a wall 1 rad away: how far "
         "from it the robot rests; and the time to come within 0.02 rad, over the time with no wall. Then its "
         "speed along a wall, over the wanted speed.",
-        "The other designs run the first of the guard's trials. Runs include those of the search.",
-        f"The guard's monitor ended {guard['stopped'].sum():,} of {guard['runs'].sum():,} runs.",
+        "The other designs run the first of the guard's trials. Crossings include those of the search.",
+        "Every robot is healthy, so a run that a monitor ends is a needless stop. Our filters run with none.",
     ]
     findings = [
         (
@@ -138,7 +167,10 @@ def comparison_page(scores: pl.DataFrame) -> str:
             (pl.col("depth") > 0) | (pl.col("runs") == 0) | (pl.col("stopped") > 0)
         ).iter_rows(named=True)
     ]
-    sections = [Section("All robots", [comparison_figure(scores), totals(scores), Bullets(notes)])]
+    sections = [
+        Section("The guard", [Headline(outcome(scores)), kind_totals(scores)]),
+        Section("All designs", [comparison_figure(scores), totals(scores), Bullets(notes)]),
+    ]
     for prefix, title in (("mujoco", "The MuJoCo arm alone"), ("xarm", "PyBullet's xArm alone")):
         if len(arm := scores.filter(pl.col("robot").str.starts_with(prefix))):
             sections.append(Section(title, [totals(arm)]))
@@ -150,12 +182,25 @@ def comparison_page(scores: pl.DataFrame) -> str:
 
 
 def _in_joint_space(scores: pl.DataFrame) -> pl.DataFrame:
+    return _completed(scores).filter(~pl.col("robot").str.starts_with(CELL))
+
+
+def _completed(scores: pl.DataFrame) -> pl.DataFrame:
     # A table of `comparison.Score` lacks these.
     blanks = {"searched": 0, "found": 0, "stopped": 0, "least": np.nan, "rest": np.nan, "slide": np.nan}
-    scores = scores.with_columns(
+    return scores.with_columns(
         pl.lit(value).alias(name) for name, value in blanks.items() if name not in scores
     )
-    return scores.filter(~pl.col("robot").str.starts_with(CELL))
+
+
+def _stopped(ran: pl.DataFrame) -> str:
+    return f"{ran['stopped'].sum():,} of {ran['runs'].sum():,}"
+
+
+def _timidity(ran: pl.DataFrame) -> list[str]:
+    """The median robot and the worst, for each of `_TIMIDITY`."""
+    worst = {"rest": ran["rest"].max(), "slowdown": ran["slowdown"].max(), "slide": ran["slide"].min()}
+    return [f"{_shown(ran[name].median())}, {_shown(value)}" for name, value in worst.items()]
 
 
 def _crossed(ran: pl.DataFrame) -> tuple[int, int]:

@@ -8,6 +8,7 @@ from mfcbf_jax.certify.certificate import Certificate, Response
 from mfcbf_jax.certify.response.error_bound import Windows, windows_of
 from mfcbf_jax.certify.response.learning import ResponseEvidence
 from mfcbf_jax.certify.tube.drift import spread_rows
+from mfcbf_jax.guard._smoother import smoothing_ticks
 from mfcbf_jax.guard.compiled import DEFAULT_HOLD
 from mfcbf_jax.guard.response import LONGEST_MEMORY, bound_of, error_bounds, speeds_of, step_error
 from mfcbf_jax.report.page import Block
@@ -22,6 +23,12 @@ def stopping_distances(certificate: Certificate, shares: np.ndarray) -> Float[np
     errors = step_error(response, period, round(LONGEST_MEMORY * max(response.time_constants) / period))
     lags = period * errors.cumsum(0).max(0).diagonal()[:, None]
     commanded = DEFAULT_HOLD * period + speeds / np.array(response.acceleration)[:, None] / 2
+    if response.jerk:
+        commanded += (
+            period
+            * (smoothing_ticks(np.array(response.acceleration), np.array(response.jerk), period) - 1)
+            / 2
+        )
     predicted, recent = speeds * (lags + commanded), speeds_of(bound, speeds)
     return np.array(
         [

@@ -10,7 +10,8 @@ from mfcbf_jax.report.page import Bullets, Code, Grid, Headline, Section
 from mfcbf_jax.report.response_panels import stopping_distances
 
 
-def facts(certificate: Certificate) -> list[tuple[str, str]]:
+def facts(certificate: Certificate, levers: np.ndarray | None = None) -> list[tuple[str, str]]:
+    """With an arm's `levers`, the verdict is in millimetres."""
     data, lyapunov = certificate.data, certificate.lyapunov
     rows = [
         (
@@ -22,7 +23,7 @@ def facts(certificate: Certificate) -> list[tuple[str, str]]:
         )
     ]
     if response := certificate.response:
-        rows.insert(0, ("Verdict", verdict(certificate)[0]))
+        rows.insert(0, ("Verdict", verdict(certificate, levers)[0]))
         rows.append(("Guard", _response(certificate)))
         rows.append(
             (
@@ -57,7 +58,7 @@ def facts(certificate: Certificate) -> list[tuple[str, str]]:
     return [*rows, ("", _held_out(lyapunov.validation))]
 
 
-def answer(certificate: Certificate, limits: list[str]) -> Section:
+def answer(certificate: Certificate, limits: list[str], levers: np.ndarray | None = None) -> Section:
     """The figures, what they cover, and their limits."""
     data = certificate.data
     headline = [
@@ -74,7 +75,7 @@ def answer(certificate: Certificate, limits: list[str]) -> Section:
     warnings = Bullets([*simulated, *certificate.warnings], warning=True)
     return Section(
         "The answer and its limits",
-        [Headline(headline), warnings, Grid((), facts(certificate)), Bullets(limits)],
+        [Headline(headline), warnings, Grid((), facts(certificate, levers)), Bullets(limits)],
     )
 
 
@@ -100,6 +101,8 @@ def _response(certificate: Certificate) -> str:
     assert response is not None
     lag = response_lag(response, 1 / data.rate_hz)
     text = f"lag {lag:.3g} s, ramp {min(response.acceleration):.3g} {data.unit}²"
+    if response.jerk:
+        text += f", jerk {min(response.jerk):.3g} {data.unit}³"
     if response.held_out_error is None:
         return text
     return f"{text}; held out, it misses by {response.held_out_error:.2g} {data.distance_unit}"

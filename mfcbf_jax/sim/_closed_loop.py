@@ -17,7 +17,7 @@ from mfcbf_jax.runtime.arrays import Numbers, as_floats, fit, namespace, refuse
 from mfcbf_jax.runtime.reductions import least
 from mfcbf_jax.sim._parts import POSITION, VELOCITY, Controller, Plant, Shield, as_partial
 from mfcbf_jax.sim._plants import AnyPlant, as_plant
-from mfcbf_jax.sim._shields import AnyShield, as_shield, no_state
+from mfcbf_jax.sim._shields import AnyShield, as_shield, for_jogging, no_state
 
 _CONTROLLERS_STREAM = 2**31 - 1  # folded into the key, of which a plant takes a stream for each tick
 
@@ -161,6 +161,8 @@ def closed_loop(
     """The parts joined, each with its kind of command settled."""
     plant, controller, joined = as_plant(plant), as_controller(controller), as_shield(shield)
     command = plant.command or joined.command
+    if (controller.command or command) == VELOCITY:
+        joined = for_jogging(joined)
     return ClosedLoop(
         replace(plant, command=command),
         replace(controller, command=controller.command or command),

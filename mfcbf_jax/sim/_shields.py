@@ -1,6 +1,7 @@
 """The filter and the guard as shields, and the choice between them. Nothing here compiles."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from mfcbf_jax.cbf.command import filter_command
 from mfcbf_jax.cbf.compiled import checked_settings
 from mfcbf_jax.certify.certificate import Certificate
 from mfcbf_jax.errors import InputError
+from mfcbf_jax.guard._smoother import travel_to_come
 from mfcbf_jax.guard.compiled import covered, guard_model
 from mfcbf_jax.guard.model import Model
 from mfcbf_jax.runtime.arrays import Numbers
@@ -122,6 +124,17 @@ def design_of(shield: AnyShield) -> Model | Gains | None:
     return step.args[0] if step.func in (_guard_step, _filter_step) else None
 
 
+def for_jogging(shield: Shield) -> Shield:
+    """The shield for a caller whose wanted target is the last one sent, and a tick's travel.
+
+    A guard that smooths its targets has already promised more than it has sent, so that is added.
+    """
+    model = design_of(shield)
+    if isinstance(model, Model) and model.positions and model.smoothing is not None:
+        return replace(shield, step=Partial(_jogged_step, model))
+    return shield
+
+
 def no_state(*_: Any) -> tuple:
     return ()
 
@@ -144,3 +157,8 @@ def _guard_init(model: Model, barriers: Barriers, target: Numbers | None = None)
 
 def _guard_step(model: Model, state: Any, q: Array, wanted: Array, barriers: Barriers, **read: Any) -> tuple:
     return guard.step(model, state, q, wanted, barriers, **read)
+
+
+def _jogged_step(model: Model, state: Any, q: Array, wanted: Array, barriers: Barriers, **read: Any) -> tuple:
+    onward = travel_to_come(model.smoothing, state.smoother, model.period)
+    return guard.step(model, state, q, wanted + onward, barriers, **read)

@@ -1,4 +1,4 @@
-"""Velocity steps recorded on a plant."""
+"""Velocity steps, and chatter, recorded on a plant."""
 
 from dataclasses import replace
 from functools import partial
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mfcbf_jax.errors import InputError
+from mfcbf_jax.logs import _chatter
 from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.positions import differentiated
 from mfcbf_jax.runtime.arrays import Numbers
@@ -30,11 +31,13 @@ def record_plant(
     speed: float = 1.0,
     hold: float | None = None,
     unit: str = "rad/s",
+    chatter: bool = True,
 ) -> Log:
     """A log of random steps for `learn_certificate`, in double precision.
 
-    Each trial goes from rest to a random velocity, to another, and to zero. A plant that takes positions is
-    sent a target that moves so.
+    Each trial goes from rest to a random velocity, to another, and to zero. In about half, the second gives
+    way to the flips, chatter and short ramps that a guard sends. A plant that takes positions is sent a
+    target that moves so.
 
     Args:
         plant: One that takes positions must say so, with `command="position"`.
@@ -44,6 +47,7 @@ def record_plant(
         speed: The fastest command on any joint, and so the most that the certificate will cover.
         hold: Seconds for each command; by default as long as the plant is seen to need to come to rest.
         unit: Of the velocities: "rad/s" or "m/s".
+        chatter: False records steps alone.
     """
     model, plant, start = plant, as_plant(plant), checked_start(start)
     if trials < 1 or not 0 < speed < np.inf or not (hold is None or plant.period <= hold < np.inf):
@@ -54,14 +58,22 @@ def record_plant(
     with jax.enable_x64(True):
         steps = np.array(jax.random.uniform(draw, (trials, 3, len(start)), minval=-speed, maxval=speed))
     steps[:, 2] = 0
-    return replace(_record(plant, start, run, steps, hold or hold_for_steps(model, start, speed)), unit=unit)
+    period = float(plant.period)
+    held = round((hold or hold_for_steps(model, start, speed)) / period)
+    commands, top = np.repeat(steps, held, axis=1), np.full(len(start), float(speed))
+    random = np.random.default_rng(np.array(jax.random.key_data(draw)))
+    for trial in np.flatnonzero(chatter & (random.random(trials) < _chatter.SHARE)):
+        commands[trial, held : 2 * held] = _chatter.recorded_chatter(random, -top, top, held, period)
+    return replace(_record(plant, start, run, commands, period), unit=unit)
 
 
 def record_steps(
     loop: VelocityLoop, key: PRNGKeyArray, trials: int = 60, speed: float = 1.0, hold: float | None = None
 ) -> Log:
-    """`record_plant` for a velocity loop, from zero."""
-    return record_plant(loop, np.zeros(loop.joints), key, trials=trials, speed=speed, hold=hold)
+    """`record_plant` for a velocity loop, from zero and with steps alone."""
+    return record_plant(
+        loop, np.zeros(loop.joints), key, trials=trials, speed=speed, hold=hold, chatter=False
+    )
 
 
 def record_responses(

@@ -69,10 +69,11 @@ class Experiment:
         subject, seed = KINDS[kind](random, self.speed), int(random.integers(2**32))
         log = self._recorded(subject, seed)
         # Every other log does not state its ramp, and every third that can do without has no positions.
+        needed = log.derived or subject.plant.read is not None
         log = replace(
             log,
             acceleration=None if index % 2 else log.acceleration,
-            position=log.position if index % 3 or log.derived else None,
+            position=log.position if index % 3 or needed else None,
         )
         return self._on_subject(subject, log, seed, rehearsed)
 

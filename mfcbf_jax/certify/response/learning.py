@@ -8,7 +8,9 @@ from scipy.ndimage import maximum_filter1d
 
 from mfcbf_jax.certify.certificate import Bound, Response
 from mfcbf_jax.certify.confidence import validation
+from mfcbf_jax.certify.response._as_guarded import as_guarded, missed_by, quickest_ramp, with_missed
 from mfcbf_jax.certify.response._interval import learn_interval
+from mfcbf_jax.certify.response._readings import readings_of
 from mfcbf_jax.certify.response.error_bound import (
     PADDING,
     calibrate,
@@ -19,19 +21,21 @@ from mfcbf_jax.certify.response.error_bound import (
 )
 from mfcbf_jax.certify.response.limit_search import search_limits
 from mfcbf_jax.certify.response.limits import Limits, limited
-from mfcbf_jax.certify.response.linear_fit import fit_linear, off_diagonal, predicted_position
+from mfcbf_jax.certify.response.linear_fit import LinearPart, fit_linear, off_diagonal, predicted_position
 from mfcbf_jax.certify.response.traces import Traces, has_positions, traces_of
 from mfcbf_jax.guard.response import ErrorBound, response_lag, step_error_area
+from mfcbf_jax.logs._chatter import sharpest_ramp
 from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.trajectories import Split, segment_starts
 
 _FITTED, _TRIED = 700_000, 1_300_000  # the most samples of training, and of held-out data, that are used
 _MEMORY = 5  # lags
-_FADINGS = (1, 1.4, 2, 3)  # lags
+_FADINGS = (1, 1.4, 2, 3, 4.5, 7)  # times the shortest
 _LEAST_HORIZON = 0.4  # seconds
 _WITHIN = 0.95  # of a limit that was only fitted: the guard keeps clear of it
 _NO_LIMIT = 4  # full speeds in a tick
-_FEWEST_TICKS, _SHARPEST = 5, 0.024  # to reach full speed: so many ticks, up to so many seconds
+_WITHIN_JERK = 0.9  # the same for a jerk limit, which a log shows less sharply
+_STALER = 1.25  # times the stalest reading in training
 _LEAST_WINDOWS = 20
 _STILLEST = 0.05  # of the rows
 _GAINS = (0.5, 1.5)  # a steady gain outside these is a poor fit, or no velocity loop
@@ -42,6 +46,8 @@ class ResponseEvidence(NamedTuple):
     tried: Traces  # the held-out traces, or the training ones if there are none, behind the limits
     predicted: Float[np.ndarray, "n rows"]
     limits: Limits
+    behind_limits: LinearPart  # the response's own, unless they hold a limiter
+    stale: float  # seconds by which the positions were seen to be
 
 
 def learn_response(
@@ -63,26 +69,35 @@ def learn_response(
     # A servo makes up the travel that a limit has cost it, which a ramp on the command does not describe.
     limits, scale, doubt = search_limits(training, shared_ramp, lag, speed, limited_at_all=not servo)
     limit = np.minimum(_WITHIN * limits.own, limits.shared).clip(max=_NO_LIMIT * speed / period)
-    acceleration = np.minimum(limit, _largest_change(training) / period)
-    # Steps say nothing of a command that flips at every tick, which a late packet turns into another command.
-    acceleration = np.minimum(acceleration, speed / np.clip(_SHARPEST, period, _FEWEST_TICKS * period))
+    limit = limit.clip(max=log.acceleration)
+    acceleration = np.minimum(limit, _largest_change(training) / period).clip(
+        max=sharpest_ramp(speed, period)
+    )
+    jerk = np.full(n, _WITHIN_JERK * limits.limiter.jerk if limits.limiter else np.inf).clip(max=log.jerk)
+    if np.isfinite(jerk).all():
+        acceleration = quickest_ramp(acceleration, jerk, speeds, period)
     training = limited(training, limits)
     part = fit_linear(training, scale, lag)
     if not (_GAINS[0] < (gains := part.gain.diagonal()).min() and gains.max() < _GAINS[1]):
         return f"The travel is {gains[np.abs(gains - 1).argmax()]:.2g} times what was commanded."
 
-    lag = response_lag(part, period)
+    guarded = limits.limiter and as_guarded(part, limits, acceleration, jerk, speeds, period)
+    met = guarded.part if guarded else part
+    lag = response_lag(met, period)
     braking = float((speeds / acceleration).max())
     horizon, predicted = max(braking + _MEMORY * lag, _LEAST_HORIZON), predicted_position(training, part)
-    bound, coupling = None, step_error_area(off_diagonal(part), period).max() / lag
+    (jitter, stale), least = readings_of(training, predicted), np.inf
+    coupling = step_error_area(off_diagonal(part), period).max() / lag
+    shortest = unfitted_bound(n, period, max(lag, stale), speed, braking).fading
     for factor in _FADINGS:  # A robot that is sometimes slower than its response needs a longer memory.
-        blank = unfitted_bound(n, period, factor * lag, speed, braking)
+        blank = unfitted_bound(n, period, factor * shortest, speed, braking)
         windows = windows_of(training, predicted, blank, horizon)
-        found = calibrate(windows, blank, _jitter(training, predicted), coupling)
-        if bound is not None and cost(found, lag) >= cost(bound, lag):
+        found = calibrate(windows, blank._replace(timing=blank.timing + PADDING * stale), jitter, coupling)
+        found = found._replace(timing=blank.timing + _STALER * stale)
+        more = missed_by(guarded, blank, horizon) if guarded else None
+        if (price := cost(with_missed(found, more), lag)) >= least:
             break
-        bound = found
-    assert bound is not None
+        bound, missed, least = found, more, price
     bound = bound._replace(timing=bound.timing + doubt)
 
     tried = limited(traces_of(log, split, True, _TRIED, _MEMORY * lag, measured), limits)
@@ -97,6 +112,7 @@ def learn_response(
             training, predicted = tried, expected
             if split.kind != "trials":  # Parts of one run bound nothing, so safety comes first.
                 bound = _widened(bound, max(1, PADDING * used.max()))
+    bound = with_missed(bound, missed)
     of_servo: dict[str, Any] = {}
     if servo:
         interval, outside = learn_interval(log, split, lag, horizon, bound.floor)
@@ -105,9 +121,10 @@ def learn_response(
             np.union1d(broken, outside),
         )
     response = Response(
-        **{name: array.tolist() for name, array in part._asdict().items()},
+        **{name: array.tolist() for name, array in met._asdict().items()},
         acceleration=acceleration.tolist(),
         limit=limit.tolist(),
+        jerk=jerk.tolist() if np.isfinite(jerk).all() else None,
         horizon=float(min(horizon, period * windows.ticks.max())),
         bound=Bound(**{name: np.asarray(value).tolist() for name, value in bound._asdict().items()}),
         from_positions=measured,
@@ -115,7 +132,7 @@ def learn_response(
         validation=validation(len(broken), len(np.union1d(counted, broken)), delta),
         **of_servo,
     )
-    return ResponseEvidence(response, training, predicted, limits)
+    return ResponseEvidence(response, training, predicted, limits, part, stale)
 
 
 def _sag(log: Log, split: Split, lag: float, floor: np.ndarray) -> dict[str, Any]:
@@ -141,12 +158,6 @@ def _largest_change(traces: Traces) -> Float[np.ndarray, " n"]:
     change = np.diff(command, prepend=0)
     change[:, traces.starts] = command[:, traces.starts] - traces.settled_on
     return np.abs(change).max(1).clip(min=1e-6 * np.abs(command).max())
-
-
-def _jitter(traces: Traces, predicted: np.ndarray) -> Float[np.ndarray, " n"]:
-    """The noise on each position reading, from the second differences of the prediction's error."""
-    first, error = traces.windows(2, 1), traces.position - predicted
-    return np.std(error[:, first] - 2 * error[:, first + 1] + error[:, first + 2], axis=1) / np.sqrt(6)
 
 
 def _widened(bound: ErrorBound, factor: float) -> ErrorBound:

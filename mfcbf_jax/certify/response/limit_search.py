@@ -1,4 +1,4 @@
-"""Finding the acceleration limits, and the filters' time scale, that leave a response least to explain."""
+"""Finding the limits, and the filters' time scale, that leave a response least to explain."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
+from mfcbf_jax.certify.response._limiter_search import search_limiter
 from mfcbf_jax.certify.response.limits import Limits, limited
 from mfcbf_jax.certify.response.linear_fit import fit_linear, misfit, off_diagonal, predicted_position
 from mfcbf_jax.certify.response.traces import Traces
 
 _ROWS = 20_000  # the most that are searched
 _NEGLIGIBLE = 2e-4  # seconds of travel at full speed: a misfit that needs no explaining
+_EXACT = 3e-5  # the same for a limiter, which does far more to a flip than it shows in a step
 _SCALES = 2.0 ** np.arange(-3, 1.5)  # of the lag: the filters' slowest time constant
 _AS_GOOD = 1.05  # a shorter memory is preferred if its squared misfit is within this factor
 _GRID = np.arange(-3, 1.6, 0.5)  # the logarithm of a limit, in full speeds per lag
@@ -31,21 +33,31 @@ class Found(NamedTuple):
 def search_limits(
     training: Traces, shared: float | None, lag: float, speed: float, limited_at_all: bool = True
 ) -> Found:
-    """`shared` is a ramp that is already known, and `lag` roughly how long the robot takes to answer."""
+    """`shared` is a ramp that is already known, and `lag` roughly how long the robot takes to answer.
+
+    Without `limited_at_all` the robot is a servo, whose target may meet a limiter but no ramp.
+    """
     part, n = training.head(np.flatnonzero(training.usable)[0] + _ROWS), len(training.command)
     if not len(part.windows(int(np.ceil(lag / part.period)), 1)):
         part = training
-    enough = (_NEGLIGIBLE * speed) ** 2 + 4 * lag * part.period * part.noise**2
+    enough, exact = ((x * speed) ** 2 + 4 * lag * part.period * part.noise**2 for x in (_NEGLIGIBLE, _EXACT))
     none = Limits(shared or np.inf, np.full(n, np.inf), np.zeros(n))
-    scale = _best_scale(limited(part, none), lag, enough)
-    if not limited_at_all:
-        return Found(none, scale, 0.0)
+    scale = best_scale(limited(part, none), lag, enough)
+    found = Found(none, scale, 0.0)
+    if limited_at_all:
+        found = _acceleration_limits(part, none, scale, lag, speed, enough)
+    better = search_limiter(part, found.limits, found.scale, lag, exact, targets=not limited_at_all)
+    return found if better is None else Found(better, best_scale(limited(part, better), lag, enough), 0.0)
 
+
+def _acceleration_limits(
+    part: Traces, none: Limits, scale: float, lag: float, speed: float, enough: np.ndarray
+) -> Found:
     def left(limits: Limits) -> float:
         return float(misfit(limited(part, limits), scale, lag).mean())
 
     options = [_own_limits(part, none, scale, lag, enough)]
-    if shared is None and n > 1 and (alone := left(options[0].limits)) > enough.mean():
+    if np.isinf(none.shared) and len(enough) > 1 and (alone := left(options[0].limits)) > enough.mean():
         found = _scalar_search(lambda x: left(none._replace(shared=speed / lag * np.exp(x))), alone)
         if found is not None and found[1] < _WORTHWHILE * alone:
             options.append(
@@ -53,10 +65,10 @@ def search_limits(
             )
     limits, _, doubt = options[-1]
     unchanged = limits.shared == none.shared and np.isinf(limits.own).all()
-    return Found(limits, scale if unchanged else _best_scale(limited(part, limits), lag, enough), doubt)
+    return Found(limits, scale if unchanged else best_scale(limited(part, limits), lag, enough), doubt)
 
 
-def _best_scale(traces: Traces, lag: float, enough: np.ndarray) -> float:
+def best_scale(traces: Traces, lag: float, enough: np.ndarray) -> float:
     scales = np.unique((lag * _SCALES).clip(min=traces.period))
     misfits = np.array([misfit(traces, scale, lag).max() for scale in scales])
     return float(scales[(misfits <= _AS_GOOD * misfits.min() + enough.min() / 100).argmax()])

@@ -53,6 +53,13 @@ def misfit(traces: Traces, scale: float, lag: float) -> Float[np.ndarray, " n"]:
     return np.minimum(own, problem.unseen_misfit(everything, problem.behind.T)) if coupled else own
 
 
+def residuals(traces: Traces, scale: float, lag: float) -> Float[np.ndarray, "n windows"]:
+    """What each joint's response to its own command leaves of its travel, in the windows of `misfit`."""
+    problem = _problem(traces, scale, lag)
+    pairs = zip(problem.inputs, problem.behind, strict=True)
+    return np.array([x.T @ _ridge(x, y, problem.overlap) - y for x, y in pairs])
+
+
 def fit_linear(traces: Traces, scale: float, lag: float) -> LinearPart:
     """Each joint answers its own command; and the others' too, where the log shows that."""
     problem, n = _problem(traces, scale, lag, sharp=True), len(traces.command)

@@ -14,7 +14,8 @@ from mfcbf_jax.logs.trajectories import Split, segment_starts
 
 _LONGEST_SHARE = 1 / 12  # of the samples allowed: the most that one trajectory contributes
 _FORGOTTEN = 14  # time constants
-_AGREEMENT = 0.25  # positions are used if their changes are within this share of the velocity's travel
+LONGEST_BURST = 0.5  # seconds by which a position may be older than its velocity
+_AGREEMENT = 0.25  # positions are used if their travel is, on the whole, within this share of the velocity's
 _AT_TARGET = 0.15  # of the usual distance behind a moving target
 _COMPARED_OVER = 0.2  # seconds
 
@@ -37,9 +38,9 @@ class Traces(NamedTuple):
         names = ("command", "position", "stretch", "trajectory", "usable")
         return self._replace(**{name: getattr(self, name)[..., :rows] for name in names})
 
-    def joint(self, column: int) -> "Traces":
+    def joint(self, column: int | list[int]) -> "Traces":
         names = ("command", "position", "settled_on", "noise")
-        return self._replace(**{name: getattr(self, name)[[column]] for name in names})
+        return self._replace(**{name: getattr(self, name)[np.atleast_1d(column)] for name in names})
 
     def windows(self, ticks: int, stride: int) -> Int[np.ndarray, " windows"]:
         """The first rows of windows of this length that lie within one stretch."""
@@ -122,7 +123,10 @@ def _settled(log: Log) -> Bool[np.ndarray, " rows"]:
 
 
 def has_positions(log: Log, split: Split) -> bool:
-    """Whether the log's positions are those that its velocities lead to: not wrapped, or in another unit."""
+    """Whether the log's positions are those that its velocities lead to: not wrapped, or in another unit.
+
+    Positions that are only stale or noisy do count, as the guard's monitor will get them so.
+    """
     if log.position is None or log.derived:
         return log.derived
     measured, summed = (traces_of(log, split, False, 100_000, 0, kind) for kind in (True, False))
@@ -131,7 +135,12 @@ def has_positions(log: Log, split: Split) -> bool:
     one, other = (
         traces.position[:, first + ticks] - traces.position[:, first] for traces in (measured, summed)
     )
-    return bool(len(first) and (np.abs(one - other).max(1) < _AGREEMENT * np.abs(other).max(1)).all())
+    if not len(first):
+        return False
+    close = np.abs(one - other).max(1) < _AGREEMENT * np.abs(other).max(1)
+    wraps = np.abs(one).max(1) > (1 + LONGEST_BURST / _COMPARED_OVER) * np.abs(other).max(1)
+    alike = np.abs((one * other).sum(1) - (other**2).sum(1)) < _AGREEMENT * (other**2).sum(1)
+    return bool((close | (alike & ~wraps)).all())
 
 
 def _stretches(

@@ -1,4 +1,4 @@
-"""Random velocity steps on a robot, inside a box around where it stands."""
+"""Random velocity steps and chatter on a robot, inside a box around where it stands."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfcbf_jax.errors import InputError
+from mfcbf_jax.logs import _chatter
 from mfcbf_jax.logs.log import Log
 from mfcbf_jax.logs.positions import differentiated
 from mfcbf_jax.robot.drive import Recording, record_trial
@@ -24,6 +25,7 @@ class StepPlan:
     center: Joints
     half_width: float
     room: float  # how far from the centre the commands may lead
+    chatter: bool = True  # whether it takes the place of the second step in some trials
 
     @property
     def box(self) -> JointBox:
@@ -76,13 +78,13 @@ def plan_steps(
 
 
 def step_trials(robot: Robot, plan: StepPlan, trials: int, seed: int) -> Iterator[Recording]:
-    """Each goes from rest to a random velocity, to another, and to zero. One that is cut short raises."""
+    """Each is as `draw_trial` has it. One that is cut short raises."""
     random = np.random.default_rng(seed)
     for _ in range(trials):
-        commands = draw_steps(random, plan, robot.read().q[list(plan.joints)] - plan.center)
+        commands = draw_trial(random, plan, robot.read().q[list(plan.joints)] - plan.center, robot.period)
 
         def controller(t: float, q: Joints, commands: np.ndarray = commands) -> Joints:
-            return commands[min(int((t + robot.period / 2) / plan.hold), 2)] * may_move(robot, t)
+            return commands[min(round(t / robot.period), len(commands) - 1)] * may_move(robot, t)
 
         trial = record_trial(robot, controller, 3 * plan.hold, joints=plan.joints, box=plan.box)
         if trial.fault is not None:
@@ -107,13 +109,30 @@ def step_log(robot: Robot, plan: StepPlan, trials: int, seed: int) -> Log:
     return differentiated(replace(log, velocity=q), targets=True) if takes_positions(robot) else log
 
 
+def draw_trial(random: np.random.Generator, plan: StepPlan, offset: Joints, period: float) -> np.ndarray:
+    """A command for each tick: from rest to a random velocity, to another or to chatter, and to zero.
+
+    Chatter stays between two commands that could each be held within the box. So it keeps to the box whatever
+    the robot's ramp makes of it, which need not be its mean.
+    """
+    steps, held = draw_steps(random, plan, offset), max(1, round(plan.hold / period))
+    commands = np.repeat(steps, held, axis=0)
+    if plan.chatter and random.random() < _chatter.SHARE:
+        low, high = (x.clip(-plan.speed, plan.speed) for x in _fitting(plan, offset + steps[0] * plan.hold))
+        commands[held : 2 * held] = _chatter.recorded_chatter(random, low, high, held, period)
+    return commands
+
+
 def draw_steps(random: np.random.Generator, plan: StepPlan, offset: Joints) -> np.ndarray:
     commands = np.zeros((3, len(offset)))
     reach = 1.2 * plan.speed  # drawn wide and clipped, so that full speed comes up often
     for command in commands[:2]:
-        lowest, highest = (
-            np.clip((side * plan.room - offset) / plan.hold, -reach, reach) for side in (-1, 1)
-        )
+        lowest, highest = _fitting(plan, offset).clip(-reach, reach)
         command[:] = np.clip(random.uniform(lowest, highest), -plan.speed, plan.speed)
         offset = offset + command * plan.hold
     return commands
+
+
+def _fitting(plan: StepPlan, offset: Joints) -> np.ndarray:
+    """The least and the greatest command that can be held from there."""
+    return (np.array([[-plan.room], [plan.room]]) - offset) / plan.hold

@@ -13,7 +13,7 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from mfcbf_jax.cbf.ramp import ramp_towards
 from mfcbf_jax.errors import InputError, RobotFault
-from mfcbf_jax.robot.commissioning.collecting import StepPlan, draw_steps, may_move
+from mfcbf_jax.robot.commissioning.collecting import StepPlan, draw_steps, draw_trial, may_move
 from mfcbf_jax.robot.commissioning.workspace import Workspace
 from mfcbf_jax.robot.drive import Recording, record_trial
 from mfcbf_jax.robot.interface import Joints, Robot, State, takes_positions
@@ -134,11 +134,11 @@ class Planner:
         return None
 
     def _draw(self, random: np.random.Generator, q: Joints, number: int) -> Commands:
-        """In turn: steps, a reversal, steps, and ramps or a shake. Each ends with zero held."""
+        """In turn: `draw_trial`, a reversal, `draw_trial`, and ramps or a shake. Each ends with zero held."""
         plan, held = self._plan, max(1, round(self._plan.hold / self._robot.period))
-        steps, phase = draw_steps(random, plan, q - plan.center), (np.arange(2 * held) + 0.5) / (2 * held)
         if number % 2 == 0:
-            return np.repeat(steps, held, axis=0)
+            return draw_trial(random, plan, q - plan.center, self._robot.period)
+        steps, phase = draw_steps(random, plan, q - plan.center), (np.arange(2 * held) + 0.5) / (2 * held)
         if number % 4 == 1:
             shape = np.where(phase < 0.5, 1.0, -1.0)
         elif number % 8 == 3:
