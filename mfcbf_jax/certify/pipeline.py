@@ -166,6 +166,11 @@ def _fitted(
         "faster. Only speeds up to that are covered."
         for column, limit in limits.items()
     ]
+    if response and response.stale:
+        missing.append(
+            f"The positions come in bursts, and are up to {response.stale:.2g} s stale. The error bound allows "
+            "for that, so the guard keeps further off at speed."
+        )
     warnings = (*cautions(certificate, log, split), *missing, *findings, *log.warnings)
     return Evidence(
         certificate.model_copy(update={"warnings": warnings}), log, split, robust, learned, response

@@ -8,7 +8,7 @@ import mfcbf_jax as mf
 STORED = Path(__file__).with_name("certificate_v1.json")
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_certificate_of_each_version_opens_whole(tmp_path, version):
     path = STORED.with_name(f"certificate_v{version}.json")
     certificate = mf.load_certificate(path)
@@ -18,6 +18,8 @@ def test_a_certificate_of_each_version_opens_whole(tmp_path, version):
     assert certificate.model_dump(mode="json", exclude_unset=True) == stored
     mf.save_certificate(certificate, tmp_path / "copy.json")
     assert mf.load_certificate(tmp_path / "copy.json") == certificate
+    copy = json.loads((tmp_path / "copy.json").read_text(encoding="utf-8"))
+    assert copy.get("response", {}).keys() == stored.get("response", {}).keys()  # for the release that wrote it
     with pytest.raises(mf.InputError, match="already exists"):
         mf.save_certificate(certificate, tmp_path / "copy.json")
 
@@ -35,7 +37,7 @@ def test_a_certificate_of_each_version_opens_whole(tmp_path, version):
         (lambda c: c["lyapunov"].update(P=[[1, 0], [0, -1]]), "positive definite"),
         (lambda c: c.update(joints=[0]), "joints"),
         (lambda c: c.pop("checksums"), "checksums"),
-        (lambda c: c.update(format_version=4), "format_version 4"),
+        (lambda c: c.update(format_version=5), "format_version 5"),
     ],
 )
 def test_an_edited_certificate_is_refused_by_field(tmp_path, edit, named):

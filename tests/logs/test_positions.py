@@ -178,5 +178,6 @@ def test_measured_positions_are_never_dropped_without_a_word(fault, motion, tmp_
     if fault == "one file":
         paths.append(save(tmp_path / "b.csv", ["cmd_vel_0", "actual_vel_0"], -command, -velocity))
     certificate = mf.learn_certificate(mf.read_log(paths), QUICK)
-    assert not certificate.response.from_positions
-    assert any("positions" in text and "are not used" in text for text in certificate.warnings)
+    assert certificate.response.from_positions == (fault == "bursts")
+    said = "come in bursts" if fault == "bursts" else "are not used"
+    assert any("positions" in text and said in text for text in certificate.warnings)

@@ -60,7 +60,7 @@ def cautions(certificate: Certificate, log: Log, split: Split) -> Iterator[str]:
     if log.position is not None and certificate.response and not certificate.response.from_positions:
         yield (
             "The measured positions are not used: their changes disagree with the measured velocity, as when "
-            "readings arrive in bursts, wrap round or are in another unit. The response was fitted to the "
+            "they wrap round or are in another unit. The response was fitted to the "
             "summed velocity, but the guard's monitor reads positions, so it may stop the robot far more "
             "often than the bound says. Mend the readings, or learn from a log without the velocities."
         )

@@ -19,6 +19,7 @@ _FURTHEST = 2.5  # that one search moves the logarithm of a setting
 _TIMES = (0.1, 0.25, 0.6)  # in whole lags: the limiter's own, at which the search starts
 _HEADROOMS = (1.0, 1.4)  # likewise its acceleration, over the plain limit or else the usual peak in the log
 _AS_GOOD = 1.5  # a joint takes over another's fit if it leaves at most so many times as much
+_STRONGER = (1, 1.5, 2.2, 3.3, 5, 10)  # else it starts from that fit, with so many times the acceleration
 _LEAST_RISE = 2  # ticks to full acceleration: a quicker one shows no jerk
 
 
@@ -114,7 +115,8 @@ def search_limiter(
     for joint in sorted(set(every) - set(best.joints)):
         own = scored(best._replace(joints=[joint]), best.x)
         if own.left * before[joint] > _AS_GOOD * best.left * before[best.joints].mean():
-            own = refined(_best(own, begun(best.kind, [joint], [best.shared])), _STEPS)
+            alike = _best(*(scored(own, best.x + np.log(x) * np.eye(len(best.x))[0]) for x in _STRONGER))
+            own = refined(_best(refined(alike, _FIRST_STEPS), begun(best.kind, [joint], [best.shared])), _STEPS)
         found[joint] = own.x
     limits = free._replace(shared=best.shared, limiter=best.kind.limiter(found.T), targets=targets)
     behind = limited(part, limits)
