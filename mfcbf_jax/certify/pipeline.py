@@ -168,8 +168,8 @@ def _fitted(
     ]
     if response and response.stale:
         missing.append(
-            f"The positions come in bursts, and are up to {response.stale:.2g} s stale. The error bound allows "
-            "for that, so the guard keeps further off at speed."
+            f"The positions come in bursts, and are up to {response.stale:.2g} s stale. The error bound "
+            "allows for that, so the guard keeps further off at speed."
         )
     warnings = (*cautions(certificate, log, split), *missing, *findings, *log.warnings)
     return Evidence(

@@ -90,7 +90,9 @@ def decide(model: Model, known: Situation, barriers: tuple[Barrier, ...], wanted
     escapes = jnp.array(True)
     if low.size:
         check = Check(model, known.sent, known.seconds, partial(paths_from, anchor), bounds, required)
-        steerable = model.times >= model.bound.fading
+        # The first part of a path is settled by the commands so far.
+        smoothed = 0 if model.smoothing is None else model.period / model.smoothing[0] / 2
+        steerable = model.times >= model.bound.fading + smoothed
         lowest = [
             lowest_rows(bound.now, values, slope, steerable)
             for bound, (values, slope) in zip(bounds, stopped, strict=True)

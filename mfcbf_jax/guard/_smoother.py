@@ -38,7 +38,7 @@ def smoother_at_rest(weights: Array, joints: int) -> Smoother:
     return Smoother(jnp.zeros(joints), jnp.zeros((len(weights), joints)), jnp.zeros(()))
 
 
-def advanced(weights: Array, smoother: Smoother, periods: Array) -> Smoother:
+def advanced(weights: Array, smoother: Smoother, periods: Array | float) -> Smoother:
     """The smoother after its last v has stood for so many periods.
 
     A call counts as one tick until the calls are a whole tick early or late, so jitter adds no jerk.

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from mfcbf_jax.errors import InputError
+from mfcbf_jax.guard._smoother import smoothing_ticks, smoothing_weights
 from mfcbf_jax.guard.response import (
     LONGEST_MEMORY,
     ErrorBound,
@@ -28,6 +29,8 @@ from mfcbf_jax.guard.response import (
 VERTICES = 16
 BRAKINGS = 16  # intervals in the table of braking times
 _MOST_TICKS = 500_000
+_ROUNDING = 1e-9
+_LONGEST_WINDOW = 4096  # ticks
 _SPACING = 1.6  # the legs end at this power of evenly spaced times
 _SETTLED = 0.01  # of a step's travel: what may be left to come when the last parabola ends
 _LEAST_TIME_MARGIN = 0.015  # seconds
@@ -56,7 +59,8 @@ class Model:
     gain: Float[Table, "n n"]  # transposed
     pending: Float[Table, "filters*n n"]
     braking_step: Any
-    coasting: Float[Table, "filters*n n*columns"]  # from x to the path under no further command
+    # From x, and then from the smoother's queue if there is one, to the path under no further command.
+    coasting: Float[Table, "states*n n*columns"]
     pulses: Float[Table, "brakings n n*runs*columns"]  # from one more command to its own part of the paths
     # From that command to its low-passed travel and velocity, and to the error in interpolating `pulses`.
     weights: Float[Table, "brakings 3 runs*vertices"]
@@ -81,6 +85,10 @@ class Model:
     angular: bool = field(default=False, metadata={"static": True})  # so that a target can wrap
     contact: bool = field(default=False, metadata={"static": True})
     settling: Any = 0.0  # seconds after the command has reached zero, in which the response dies out
+    # With a jerk limit: the smoother's weights; and from its queue to the low-passed travel and velocity.
+    smoothing: Any = None
+    draining: Any = None
+    lasting: Any = None  # like the low-passed travel in `weights`, of a speed of 1 while the command lasts
 
 
 def make_model(
@@ -115,6 +123,13 @@ def make_model(
         bound = bound._replace(floor=bound.floor + push, behind=np.maximum(bound.behind, _BLOCKED))
     gain, pending = (np.array(x)[..., columns, :][..., columns] for x in (response.gain, response.pending))
     acceleration = np.array(response.acceleration)[columns]
+    jerk = getattr(response, "jerk", None)
+    window = smoothing_ticks(acceleration, np.array(jerk)[columns], period) if jerk else 1
+    if window > _LONGEST_WINDOW:
+        raise InputError(
+            f"this jerk limit takes {window:,} ticks to smooth, and the most is {_LONGEST_WINDOW:,}"
+        )
+    smoothing, smoothed = smoothing_weights(window) if window > 1 else None, (window - 1) * period
     transition, drive = filter_bank(response.time_constants, period)
     ramping, ratio = float((max_speed / acceleration).max()), max(1.0, float(acceleration.max()) / braking)
     uncertainty = cruise_bound(bound, max_speed, ramping)
@@ -125,20 +140,21 @@ def make_model(
     brakings = np.linspace(0, max(ramping, min(hold, 2 * ramping), period), 2 * BRAKINGS + 1)
     standing = period if response.sag else hold  # a target that is not renewed moves nothing further
     unbraked = standing + time_margin + braking_delay
-    longest = unbraked + max(brakings[-1], ratio * ramping)
+    longest = unbraked + max(brakings[-1], ratio * ramping) + smoothed
     memory = LONGEST_MEMORY * max(*response.time_constants, bound.fading / 4)
     if (longest + memory) / period > _MOST_TICKS:
         raise InputError(f"this response lasts more than {_MOST_TICKS:,} ticks, which is the limit")
     time = period * np.arange(int((longest + memory) / period) + 4 * VERTICES)
     since = (time - np.array([[0], [unbraked]])) / [[1], [ratio]]
     profiles = np.clip(1 - since / np.maximum(brakings, period / 1e3)[:, None, None], 0, 1)
+    profiles = _moving_average(profiles, window)
     coasting, impulse = _responses(transition, drive, gain * period, pending, len(time))
     left = np.abs(impulse - impulse[-1]).sum(2).max(1)[::-1].cumsum()[::-1]
     settling = (left > _SETTLED * left[0]).sum()
     end = min(longest / period + settling, len(time) - 4 * VERTICES)
     ticks, mix = _columns(end, bound.fading / period, len(time))
 
-    def of_pulses(answer: np.ndarray) -> np.ndarray:
+    def of_pulses(answer: np.ndarray, profiles: np.ndarray = profiles) -> np.ndarray:
         """From the answer to a command of one tick, to (brakings, ..., runs, columns)."""
         ages = ticks[:, None] - np.arange(np.flatnonzero(profiles.any((0, 1)))[-1] + 1)
         lagged = answer[ages.clip(min=0)]  # which is zero at age 0
@@ -146,9 +162,15 @@ def make_model(
         return np.moveaxis(sampled, (1, 2), (-2, -1)) @ mix
 
     fade, pulses = np.exp(-time / bound.fading), of_pulses(impulse.swapaxes(1, 2))
-    low_passed = [
-        of_pulses(x)[::2] for x in (period * np.append(0, 1 - fade[:-1]), np.append(0, -np.diff(fade)))
-    ]
+    fading_pulse = period * np.append(0, 1 - fade[:-1]), np.append(0, -np.diff(fade))
+    low_passed = [of_pulses(x)[::2] for x in fading_pulse]
+    coasting, draining, lasting = coasting[ticks], None, None
+    if smoothing is not None:  # Each entry of the queue is a command of one tick, so many ticks from now.
+        ages = (ticks[:, None] - np.arange(len(smoothing))).clip(min=0)
+        coasting = np.concatenate([coasting, impulse[ages]], axis=1)
+        draining = np.stack([x[ages].T @ mix[:, :VERTICES] for x in fading_pulse])
+        lasting = of_pulses(fading_pulse[0], 1.0 * (profiles > _ROUNDING))[::2, :, :VERTICES]
+        lasting = lasting.reshape(BRAKINGS + 1, 1, -1)
     off = np.abs(pulses[1::2] - (pulses[:-1:2] + pulses[2::2]) / 2).sum(1).max(1)
     off = np.maximum(*(np.pad(off, (ends, (0, 0), (0, 0)), "edge") for ends in ((1, 0), (0, 1))))
     lingering = np.array([period * (np.cumsum(fade) - fade), fade, time])[:, ticks] @ mix[:, :VERTICES]
@@ -166,25 +188,40 @@ def make_model(
         gain=gain.T,
         pending=pending.transpose(0, 2, 1).reshape(-1, n),
         braking_step=brakings[2],
-        coasting=(coasting[ticks].transpose(1, 3, 2, 0) @ mix).reshape(len(drive) * n, -1),
+        coasting=(coasting.transpose(1, 3, 2, 0) @ mix).reshape(coasting.shape[1] * n, -1),
         pulses=pulses[::2].reshape(BRAKINGS + 1, n, -1),
         weights=np.stack([*low_passed, off], axis=1)[..., :VERTICES].reshape(BRAKINGS + 1, 3, -1),
         lingering=lingering[:2],
         # Long enough to turn round from full speed: the robot gives way to a moving obstacle that early.
-        times=np.tile(np.minimum(lingering[2], 2 * (ramping + bound.fading) + standing + time_margin), 2),
+        times=np.tile(
+            np.minimum(lingering[2], 2 * (ramping + bound.fading) + smoothed + standing + time_margin), 2
+        ),
         sag=np.array(response.sag)[columns] if response.sag else np.zeros(0),
         sag_spread=np.array(response.sag_spread)[columns] if response.sag else np.zeros(0),
         steer=steer,
         positions=response.sag is not None,
         braking_ratio=ratio,
         braking_delay=braking_delay,
-        leeway=_leeway(bound, np.minimum(_SLOW * bound.creep, max_speed), bound.fading + unbraked),
+        leeway=_leeway(
+            bound, np.minimum(_SLOW * bound.creep, max_speed), bound.fading + unbraked + smoothed / 2
+        ),
         overshoot=overshoot,
         transit=round(interval.transit / period) if interval else 1,
         lag=response_lag(response, period) if response.sag else 0.0,
         contact=push is not None,
-        settling=float(settling * period),
+        settling=float(settling * period + smoothed),
+        smoothing=smoothing,
+        draining=draining,
+        lasting=lasting,
     )
+
+
+def _moving_average(values: np.ndarray, window: int) -> np.ndarray:
+    """Along the last axis, from zeros before it."""
+    if window == 1:
+        return values
+    sums = np.cumsum(values, axis=-1)
+    return (sums - np.concatenate([0 * sums[..., :window], sums[..., :-window]], axis=-1)) / window
 
 
 def _leeway(bound: ErrorBound, speed: np.ndarray, seconds: float) -> Float[np.ndarray, " n"]:

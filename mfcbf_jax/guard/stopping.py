@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from mfcbf_jax.barriers.path_bounds import Paths
 from mfcbf_jax.cbf.ramp import ramp_towards
+from mfcbf_jax.guard._smoother import smoothed
 from mfcbf_jax.guard.model import BRAKINGS, VERTICES, Model
 from mfcbf_jax.guard.monitor import Predictions
 from mfcbf_jax.guard.response import error_bounds, speeds_of
@@ -26,6 +27,7 @@ class Motion(NamedTuple):
     followed: Float[Array, " n"]  # the command after its ramp
     memory: Float[Array, "filters n"]  # x
     faded: Float[Array, "4 n"]  # the `speeds_of` the commands, low-passed
+    queued: Any = None  # while a command is decided: the smoother's queue, if there is one
 
 
 def at_rest(model: Model) -> Motion:
@@ -49,7 +51,7 @@ def advance(
     closed = -jnp.expm1(-dt / model.bound.fading)
 
     def tick(_: Array, carry: tuple[Motion, Array]) -> tuple[Motion, Array]:
-        (followed, memory, faded), travels = carry
+        (followed, memory, faded, _), travels = carry
         followed = ramp(model, followed, command, dt, own=True)
         change = model.transition @ jnp.vstack([memory, followed]) * (dt / model.period)
         moved = dt * total(model.gain * followed[:, None]) - change.ravel() @ model.pending
@@ -71,11 +73,14 @@ class Share(NamedTuple):
 
 def coasting_of(model: Model, motion: Motion) -> Share:
     """The share of the commands so far, which is the same in both runs."""
-    columns = (motion.memory.ravel() @ model.coasting).reshape(len(motion.followed), 1, -1)
     faded, (travel, left) = motion.faded[..., None, None], model.lingering
-    return Share(
-        columns, faded * travel, (faded[0] - faded[1]) * left, jnp.zeros((1, VERTICES), columns.dtype)
-    )
+    states, travels, velocity = motion.memory, faded * travel, (faded[0] - faded[1]) * left
+    if motion.queued is not None:
+        states = jnp.vstack([states, motion.queued])
+        travels += (speeds_of(model.bound, motion.queued.T) @ model.draining[0])[:, :, None]
+        velocity += (motion.queued.T @ model.draining[1])[:, None]
+    columns = (states.ravel() @ model.coasting).reshape(len(motion.followed), 1, -1)
+    return Share(columns, travels, velocity, jnp.zeros((1, VERTICES), columns.dtype))
 
 
 def pulse_of(model: Model, command: Array) -> Share:
@@ -83,9 +88,13 @@ def pulse_of(model: Model, command: Array) -> Share:
     place = largest(jnp.abs(command) / model.acceleration) / model.braking_step
     columns, weights = _interpolated(model.pulses, place, command), _interpolated(model.weights, place)
     travel, velocity, rounding = weights.reshape(3, 2, VERTICES)
+    travels = speeds_of(model.bound, command)[..., None, None] * travel
+    if model.lasting is not None:  # Spread thinly over time, more of a command can be lost to a dead band.
+        most = model.bound.creep * _interpolated(model.lasting, place).reshape(2, VERTICES)
+        travels = jnp.concatenate([travels[:2], jnp.minimum(travels[:2], most)])
     return Share(
         columns.reshape(len(command), 2, -1),
-        speeds_of(model.bound, command)[..., None, None] * travel,
+        travels,
         command[:, None, None] * velocity,
         largest(jnp.abs(command)) * rounding,
     )
@@ -126,7 +135,8 @@ def stopping_paths(
 
     share = jax.tree.map(jnp.add, coasting, pulse_of(model, command))
     # After a late tick the robot's own ramp has some way to go.
-    behind = ramp(model, motion.followed, command, 1.001 * model.period, own=True) - command
+    sent = command if motion.queued is None else smoothed(model.smoothing, motion.queued, command)
+    behind = ramp(model, motion.followed, sent, 1.001 * model.period, own=True) - sent
     share = jax.lax.cond(in_any_batch(largest(jnp.abs(behind)) > 0), catching_up, lambda share: share, share)
 
     misses = jnp.abs(share.columns[..., VERTICES:]).reshape(len(command), 2, -1, 2)
@@ -149,7 +159,7 @@ def stopping_paths(
     below, above = error_bounds(bound, position, travels, before, velocity)
     low, high = start + position - below - missed - excused, start + position + above + missed + excused
     if anchor is not None and target is not None and model.overshoot is not None:
-        low, high = _within_interval(model, anchor.span, target, command, low, high)
+        low, high = _within_interval(model, anchor.span, target, motion.queued, command, low, high)
     center, spread = materialised(((low + high) / 2, (high - low) / 2))
     return Paths(center, spread, model.times)
 
@@ -161,14 +171,20 @@ def seconds_to_rest(model: Model, command: Array) -> Array:
 
 
 def _within_interval(
-    model: Model, span: Array, target: Array, command: Array, low: Array, high: Array
+    model: Model, span: Array, target: Array, queued: Array | None, command: Array, low: Array, high: Array
 ) -> tuple[Array, Array]:
     """A servo's boxes, cut to the interval of its anchor and of all the targets until it has stopped."""
     braking = largest(jnp.abs(command) / model.acceleration)
-    last = (target + (model.standing + model.cushion + braking / 2) * command)[:, None]
+    onward = (model.standing + model.cushion + braking / 2) * command
+    lowest = highest = target + onward
+    if queued is not None:  # The target may turn round on its way.
+        lowest, highest = (
+            target + side(onward, 0) + model.period * side(queued, 0).sum(0)
+            for side in (jnp.minimum, jnp.maximum)
+        )
     least, most = (
-        jnp.minimum(span[0], last) - model.overshoot[:, None],
-        jnp.maximum(span[1], last) + model.overshoot[:, None],
+        jnp.minimum(span[0], lowest[:, None]) - model.overshoot[:, None],
+        jnp.maximum(span[1], highest[:, None]) + model.overshoot[:, None],
     )
     if model.contact:  # A joint that is set free catches up faster than the response allows.
         return least + 0 * low, most + 0 * high

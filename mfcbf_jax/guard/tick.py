@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from mfcbf_jax.barriers.joint_space import Barrier, Barriers, parts_of, worst_age
 from mfcbf_jax.cbf._status import Status
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.guard import _faults, _servo, monitor
+from mfcbf_jax.guard import _faults, _servo, _smoother, monitor
 from mfcbf_jax.guard._clock import Clock, Reading, read_clock, read_position
 from mfcbf_jax.guard._decision import Situation, decide
 from mfcbf_jax.guard._faults import Cause
@@ -48,6 +48,7 @@ class GuardState(NamedTuple):
     fault: Any = None  # the `Fault` in force
     steered: Any = None  # whether a barrier changed the last command
     servo: Any = None  # of a robot that takes positions
+    smoother: Any = None  # of a robot with a jerk limit
     waiting: Any = None  # whether a track was what held it back
 
 
@@ -96,6 +97,7 @@ def init(model: Model, barriers: Barriers, target: Numbers | None = None) -> Gua
         steered=no,
         waiting=no,
         servo=_servo.servo_at_rest(model) if model.positions else None,
+        smoother=None if model.smoothing is None else _smoother.smoother_at_rest(model.smoothing, len(zero)),
     )
 
 
@@ -178,15 +180,20 @@ def _tick(
     targets, servo = state.targets, state.servo
 
     # A target moves by one period's travel at each call, and starts afresh if it has stood beyond `hold`.
-    sent = jnp.where(late & model.positions, 0, state.sent)
+    sent, smoother = jax.tree.map(partial(jnp.where, late & model.positions, 0), (state.sent, state.smoother))
     seconds = model.period if targets else jnp.minimum(clock.elapsed, model.hold)
-    asked = _asked(model, state, q, wanted, clock.elapsed)
+    verified, queued, moving = sent, None, ~every(sent == 0)
+    if smoother:
+        periods = 1.0 if targets else jnp.maximum(seconds / model.period, state.late)
+        smoother = _smoother.advanced(model.smoothing, smoother, periods)
+        verified, queued, moving = smoother.verified, smoother.queued, moving | (smoother.queued != 0).any()
+    asked = _asked(model, state, q, wanted, clock.elapsed, queued)
     known = Situation(
         q=q,
-        motion=state.motion,
-        sent=sent,
+        motion=state.motion._replace(queued=queued),
+        sent=verified,
         seconds=seconds,
-        stop=ramp(model, sent, 0 * sent, seconds),
+        stop=ramp(model, verified, 0 * sent, seconds),
         latest=latest,
         anchor=state.anchor,
         levels=state.levels,
@@ -205,15 +212,19 @@ def _tick(
         Cause.MOVING_START: _moving_start(model, velocity, first),
         Cause.OFF_TRACK: (miss.share > 1, figures),
     }
-    fault = _faults.following(state.fault, ~every(sent == 0), passing | lasting)
+    fault = _faults.following(state.fault, moving, passing | lasting)
     braking = faulted = fault.cause != Cause.NONE
     if targets:
         disturbed = jnp.array([holds for holds, _ in passing.values()]).any()
         servo = _servo.relieved(model, servo, targets, q, miss.beyond, ~tripped & (miss.share > 1), disturbed)
         braking &= ~(tripped & (servo.relief > 0))
     # A fault brakes by a whole period at each call, so that no clock can keep the robot moving.
-    brake = ramp(model, sent, 0 * sent, jnp.maximum(seconds, model.period))
+    brake = ramp(model, verified, 0 * sent, jnp.maximum(seconds, model.period))
     command = jnp.where(braking, brake, decision.command)
+    if smoother:
+        smoother = smoother._replace(verified=command)
+        command = _smoother.smoothed(model.smoothing, smoother.queued, command)
+        command = jnp.clip(command, -model.max_speed, model.max_speed)
 
     targets = stepped(model, targets, command, wanted) if targets else None
     u = jnp.nan_to_num(targets.sent) if targets else command
@@ -233,6 +244,7 @@ def _tick(
         steered=decision.steered,
         waiting=decision.waiting,
         servo=servo,
+        smoother=smoother,
     )
     return state, u, info, decision.rest
 
@@ -294,9 +306,13 @@ def _observed(
     return state, _either(news | jnp.isnan(anchor.start[0, 0]), fresh, anchor), miss
 
 
-def _asked(model: Model, state: GuardState, q: Array, wanted: Array, elapsed: Array) -> Array:
+def _asked(
+    model: Model, state: GuardState, q: Array, wanted: Array, elapsed: Array, queued: Array | None
+) -> Array:
     """The velocity that would be sent with no barrier and no ramp: slowed along its direction."""
     targets = state.targets
+    if targets and queued is not None:  # The target will go so far, whatever is asked now.
+        targets = targets._replace(sent=targets.sent + model.period * queued.sum(0))
     asked = _servo.asked_of(model, state.servo, targets, q, wanted, elapsed) if targets else wanted
     asked /= jnp.maximum(1, largest(jnp.abs(asked) / model.max_speed))
     if targets and model.contact:

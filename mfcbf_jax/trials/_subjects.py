@@ -15,7 +15,7 @@ from mfcbf_jax.sim.loops import in_common_shape, make_loop
 from mfcbf_jax.sim.step_log import settling_time
 
 MEMORY = 64  # ticks: the longest delay and jitter at 1 kHz
-_JOINTS = (2, 6)  # of the kinds with an effect; each number is compiled once
+_JOINTS = 3  # of every plant with an effect, so that those of a kind share compiled code
 
 
 class Subject(NamedTuple):
@@ -54,14 +54,14 @@ def random_servo(random: np.random.Generator, speed: float) -> Subject:
 
 
 def sticky_servo(random: np.random.Generator, speed: float) -> Subject:
-    servo = _plain_servo(random, speed, [30, 50, 100])
+    servo = _plain_servo(random, speed, (30, 50, 100))
     band = random.uniform(0.002, 0.015, len(servo.home))
     return _with(servo, _effects.with_stiction(servo.plant, band), band=band)
 
 
 def jerk_limited_loop(random: np.random.Generator, speed: float) -> Subject:
     """A third only clip their jerk, and overshoot. The others plan, each joint alone or all together."""
-    loop, plans = _plain_loop(random, speed), random.random() < 2 / 3
+    loop, plans = _plain_loop(random, speed, (100, 125)), random.random() < 2 / 3
     acceleration, rise = speed * log_uniform(random, 3, 15), log_uniform(random, 0.03, 0.2)
     # Much less lag than half the rise, and a limiter that only clips never settles.
     lag = 0.0 if plans else rise * random.uniform(0.3, 1)
@@ -72,7 +72,7 @@ def jerk_limited_loop(random: np.random.Generator, speed: float) -> Subject:
 
 
 def jerk_limited_servo(random: np.random.Generator, speed: float) -> Subject:
-    servo, acceleration = _plain_servo(random, speed, [100, 250]), speed * log_uniform(random, 5, 20)
+    servo, acceleration = _plain_servo(random, speed, (100, 125)), speed * log_uniform(random, 5, 20)
     jerk = acceleration / log_uniform(random, 0.03, 0.15)
     plant = _effects.with_jerk_limit(servo.plant, Limiter(acceleration, jerk))
     return _with(servo, plant, acceleration=acceleration, jerk=jerk)
@@ -88,7 +88,7 @@ def stick_slip_drive(random: np.random.Generator, speed: float) -> Subject:
 
 def ringing_links(random: np.random.Generator, speed: float) -> Subject:
     loop = _plain_loop(random, speed)
-    flex = {
+    flex: dict[str, Any] = {
         "frequency": log_uniform(random, 20, 60) * random.uniform(0.8, 1.25, len(loop.home)),
         "damping": random.uniform(0.05, 0.2),
         "share": random.uniform(0.3, 1),
@@ -105,10 +105,10 @@ def bursty_readings(random: np.random.Generator, speed: float) -> Subject:
     return _with(loop, _effects.with_bursts(loop.plant, **bursts), **bursts)
 
 
-def _plain_loop(random: np.random.Generator, speed: float) -> Subject:
+def _plain_loop(random: np.random.Generator, speed: float, rates: tuple[int, ...] = (125, 250)) -> Subject:
     settings: dict[str, Any] = {
-        "joints": int(random.choice(_JOINTS)),
-        "period": 1 / float(random.choice([125, 250])),
+        "joints": _JOINTS,
+        "period": 1 / float(random.choice(rates)),
         "lag": log_uniform(random, 0.01, 0.06),
         "delay": random.uniform(0, 0.02),
         "noise": speed * random.uniform(0, 0.005),
@@ -117,8 +117,8 @@ def _plain_loop(random: np.random.Generator, speed: float) -> Subject:
     return Subject(plant, np.zeros(settings["joints"]), speed, settings)
 
 
-def _plain_servo(random: np.random.Generator, speed: float, rates: list[int]) -> Subject:
-    joints, period = int(random.choice(_JOINTS)), 1 / float(random.choice(rates))
+def _plain_servo(random: np.random.Generator, speed: float, rates: tuple[int, ...]) -> Subject:
+    joints, period = _JOINTS, 1 / float(random.choice(rates))
     settings: dict[str, Any] = {
         "joints": joints,
         "period": period,
@@ -131,7 +131,7 @@ def _plain_servo(random: np.random.Generator, speed: float, rates: list[int]) ->
 
 def _drive(random: np.random.Generator, speed: float, torque_limit: float, stiction: float) -> Subject:
     """The two limits are in full speeds a second, and differ somewhat between the joints."""
-    joints, period = int(random.choice(_JOINTS)), 1 / float(random.choice([125, 250]))
+    joints, period = _JOINTS, 1 / float(random.choice([125, 250]))
     gain, most, breakaway = random.uniform(0.8, 1.25, (3, joints))
     gain, breakaway = gain * log_uniform(random, 25, 80), breakaway * speed * stiction
     friction = breakaway * random.uniform(0.5, 0.9)

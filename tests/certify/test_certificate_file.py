@@ -19,7 +19,9 @@ def test_a_certificate_of_each_version_opens_whole(tmp_path, version):
     mf.save_certificate(certificate, tmp_path / "copy.json")
     assert mf.load_certificate(tmp_path / "copy.json") == certificate
     copy = json.loads((tmp_path / "copy.json").read_text(encoding="utf-8"))
-    assert copy.get("response", {}).keys() == stored.get("response", {}).keys()  # for the release that wrote it
+    assert (
+        copy.get("response", {}).keys() == stored.get("response", {}).keys()
+    )  # for the release that wrote it
     with pytest.raises(mf.InputError, match="already exists"):
         mf.save_certificate(certificate, tmp_path / "copy.json")
 

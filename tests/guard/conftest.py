@@ -99,8 +99,11 @@ class Made(NamedTuple):
     pending: np.ndarray
 
 
-def _made_up(seed, joints=2, period=0.02, positions=False, interval=False, **options):
-    """A random delay before a lag or a second order on each joint, with a random error bound."""
+def _made_up(seed, joints=2, period=0.02, positions=False, interval=False, smoothing=None, **options):
+    """A random delay before a lag or a second order on each joint, with a random error bound.
+
+    Its jerk limit, if it has one, takes `smoothing` seconds to keep to.
+    """
     random = np.random.default_rng([18, seed])
     lags, delay = np.exp(random.uniform(np.log(0.02), np.log(0.15), joints)), random.uniform(0, 0.06)
     constants = np.geomspace(1, 1 / 8, 16) * max(lags.max(), 2 * period)
@@ -134,6 +137,7 @@ def _made_up(seed, joints=2, period=0.02, positions=False, interval=False, **opt
         pending=pending,
         acceleration=np.full(joints, acceleration),
         limit=np.full(joints, 2 * acceleration),
+        jerk=smoothing and (2 * acceleration / smoothing,) * joints,
         sag=(0.0,) * joints if positions else None,
         sag_spread=(0.01,) * joints if positions else None,
         interval=SimpleNamespace(transit=delay + 2 * lags.max(), overshoot=2 * bound.floor)

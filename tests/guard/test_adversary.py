@@ -178,6 +178,7 @@ def slow(*values):
 
 
 TARGETS, SERVO = {"positions": True}, {"positions": True, "interval": True}
+JERK = {"smoothing": 0.2}
 
 
 @pytest.mark.parametrize(
@@ -188,6 +189,8 @@ TARGETS, SERVO = {"positions": True}, {"positions": True, "interval": True}
         slow(joint_space, False, TARGETS | {"steer": False}),
         slow(joint_space, True, SERVO),
         slow(joint_space, False, SERVO | {"push": 0.005}),
+        slow(joint_space, True, JERK),
+        slow(joint_space, False, SERVO | JERK | {"steer": False}),
         slow(whole_arm, True, {}),
         slow(whole_arm, False, SERVO | {"steer": False}),
     ],

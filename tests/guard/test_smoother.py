@@ -22,7 +22,9 @@ def averaged(verified, periods):
         return smoother, (u, _smoother.travel_to_come(weights, smoother, PERIOD), smoother.queued)
 
     with jax.enable_x64(True):
-        return jax.device_get(jax.lax.scan(tick, _smoother.smoother_at_rest(weights, 1), (verified, periods))[1])
+        return jax.device_get(
+            jax.lax.scan(tick, _smoother.smoother_at_rest(weights, 1), (verified, periods))[1]
+        )
 
 
 def test_it_is_a_moving_average_in_time_whatever_the_jitter_and_the_missed_ticks():

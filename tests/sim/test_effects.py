@@ -17,7 +17,9 @@ def run(plant, commands):
         return state, (q[0], (plant.read(state) if plant.read else q)[0])
 
     with jax.enable_x64(True):
-        return jax.device_get(jax.lax.scan(tick, plant.init(np.zeros(1), jax.random.key(0)), commands[:, None])[1])
+        return jax.device_get(
+            jax.lax.scan(tick, plant.init(np.zeros(1), jax.random.key(0)), commands[:, None])[1]
+        )
 
 
 def test_half_of_the_recorded_trials_chatter_and_the_rest_are_the_steps():

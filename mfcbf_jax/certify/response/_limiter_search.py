@@ -15,11 +15,14 @@ _ROWS = 8000  # the most that are searched
 _WORTHWHILE = 0.4  # of the squared misfit under the plain limits: the most that a limiter may leave
 _PROMISING = 1.5  # the same, after the first steps
 _FIRST_STEPS, _STEPS = 6, 15  # of the search: for every kind, and then for the best
+_HOPS, _HOP = 6, 0.1  # fresh starts, about so far off in each logarithm,
+_EXPLAINED, _HOPEFUL = 0.02, 0.6  # for a fit that leaves a share between these
 _FURTHEST = 2.5  # that one search moves the logarithm of a setting
 _TIMES = (0.1, 0.25, 0.6)  # in whole lags: the limiter's own, at which the search starts
 _HEADROOMS = (1.0, 1.4)  # likewise its acceleration, over the plain limit or else the usual peak in the log
 _AS_GOOD = 1.5  # a joint takes over another's fit if it leaves at most so many times as much
 _STRONGER = (1, 1.5, 2.2, 3.3, 5, 10)  # else it starts from that fit, with so many times the acceleration
+_REACHED = 0.99  # of a limit
 _LEAST_RISE = 2  # ticks to full acceleration: a quicker one shows no jerk
 
 
@@ -90,6 +93,14 @@ def search_limiter(
         )
         return fit._replace(left=2 * found.cost, x=fit.x + found.x - 1)
 
+    def polished(fit: _Fit) -> _Fit:
+        """A limiter switches at whole ticks, which leaves shallow minima round the true one."""
+        fit = refined(fit, _STEPS)
+        for hop in _HOP * np.random.default_rng(0).normal(size=(_HOPS, len(fit.x))):
+            if _EXPLAINED < fit.left < _HOPEFUL:
+                fit = _best(fit, refined(fit._replace(x=fit.x + hop), _FIRST_STEPS))
+        return fit
+
     def begun(kind: _Kind, joints: list[int], ramps: list[float]) -> _Fit:
         whole = lag + speed / np.minimum(plain.own[joints].min(), plain.shared) / 2
         starts = (
@@ -108,7 +119,7 @@ def search_limiter(
     if n > 1 and (targets or np.isfinite(plain.shared)):
         fits.append(begun(_IN_STEP, every, [np.inf]))
     promising = [fit for fit in sorted(fits, key=lambda fit: fit.left)[:2] if fit.left < _PROMISING]
-    if not promising or (best := _best(*(refined(fit, _STEPS) for fit in promising))).left > _WORTHWHILE:
+    if not promising or (best := _best(*map(polished, promising))).left > _WORTHWHILE:
         return None
 
     found = np.tile(best.x, (n, 1))
@@ -116,7 +127,7 @@ def search_limiter(
         own = scored(best._replace(joints=[joint]), best.x)
         if own.left * before[joint] > _AS_GOOD * best.left * before[best.joints].mean():
             alike = _best(*(scored(own, best.x + np.log(x) * np.eye(len(best.x))[0]) for x in _STRONGER))
-            own = refined(_best(refined(alike, _FIRST_STEPS), begun(best.kind, [joint], [best.shared])), _STEPS)
+            own = polished(_best(refined(alike, _FIRST_STEPS), begun(best.kind, [joint], [best.shared])))
         found[joint] = own.x
     limits = free._replace(shared=best.shared, limiter=best.kind.limiter(found.T), targets=targets)
     behind = limited(part, limits)
@@ -127,8 +138,12 @@ def search_limiter(
     reached = np.abs(np.diff(behind.command)[:, first]).max(1) / part.period
     if "jerk" in best.kind.fitted and (reached < _LEAST_RISE * part.period * limits.limiter.jerk).all():
         return None
-    # An acceleration that no step reached is no more than a guess.
-    return limits._replace(own=np.minimum(limits.limiter.acceleration, reached) / _ringing(limits, part))
+    # An acceleration that was never reached is no more than a guess: the guard keeps to what was seen.
+    most = limits.limiter.acceleration
+    limiter = limits.limiter._replace(
+        acceleration=np.where(reached < _REACHED * most, _STRONGER[-1] * most, most)
+    )
+    return limits._replace(own=reached / _ringing(limits, part), limiter=limiter)
 
 
 def _best(*fits: _Fit) -> _Fit:

@@ -16,7 +16,9 @@ _REACH = 500  # millimetres, at which an angle is also given as a distance
 # The terms of the bound: what each stands for, and what to record to make it smaller.
 _CAUSES = {
     ("floor",): "noise or backlash in the position. Record the positions themselves, with every digit",
-    ("timing",): "the length of a tick, or readings that come late. Command and read at a higher, steady rate",
+    (
+        "timing",
+    ): "the length of a tick, or readings that come late. Command and read at a higher, steady rate",
     (
         "ahead",
         "quick",

@@ -69,7 +69,7 @@ def learn_response(
     # A servo makes up the travel that a limit has cost it, which a ramp on the command does not describe.
     limits, scale, doubt = search_limits(training, shared_ramp, lag, speed, limited_at_all=not servo)
     limit = np.minimum(_WITHIN * limits.own, limits.shared).clip(max=_NO_LIMIT * speed / period)
-    limit = limit.clip(max=log.acceleration)
+    limit = limit.clip(max=log.acceleration or np.inf)
     acceleration = np.minimum(limit, _largest_change(training) / period).clip(
         max=sharpest_ramp(speed, period)
     )
