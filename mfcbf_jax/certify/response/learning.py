@@ -73,7 +73,9 @@ def learn_response(
     acceleration = np.minimum(limit, _largest_change(training) / period).clip(
         max=sharpest_ramp(speed, period)
     )
-    jerk = np.full(n, _WITHIN_JERK * limits.limiter.jerk if limits.limiter else np.inf).clip(max=log.jerk)
+    jerk = np.full(n, _WITHIN_JERK * limits.limiter.jerk if limits.limiter else np.inf).clip(
+        max=log.jerk or np.inf
+    )
     if np.isfinite(jerk).all():
         acceleration = quickest_ramp(acceleration, jerk, speeds, period)
     training = limited(training, limits)
