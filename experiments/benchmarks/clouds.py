@@ -23,7 +23,7 @@ from mfcbf_jax.experiments.benchmarks.whole_arm import HOME, random_cell
 from mfcbf_jax.guard.compiled import make_guard
 from mfcbf_jax.perception.depth import depth_points
 from mfcbf_jax.perception.memory import DepthMemory
-from mfcbf_jax.perception.removal import body_of
+from mfcbf_jax.perception.removal import PADDING, body_of
 from mfcbf_jax.trials.cells import ARM
 
 _FULL, _SMALL = (640, 480), (64, 48)
@@ -31,6 +31,7 @@ _POSE = looking_at([-1.5, 1.2, 1.4], [0, 0, 0.3])
 _RESOLUTION, _RATE, _NOISE, _HOLES = 0.01, 25, 0.002, 0.02  # metres, frames a second, metres, of the pixels
 _BUILDS, _FRAMES = 15, 4  # that are timed; that a run goes round
 _FULL_EVERY, _REMEMBERED_EVERY = 200, 10  # frames, while the memory is watched
+_CELL = arm_clearance(ARM, point_cloud([], margin=PADDING, allow_empty=True))
 _LIMITS = joint_limits(ARM.lower, ARM.upper)
 _FOOT = capsule([0, 0, 0], [0, 0, 0], 0.2)  # The shoulder is always near this much of the table.
 
@@ -44,7 +45,7 @@ def measure(cfg: DictConfig) -> list[Timing]:
 
     def frames(copies: int) -> list[list[Any]]:
         seen = (np.vstack([_points(_read(full, rng)) for _ in range(copies)]) for _ in range(_FRAMES))
-        return [[arm_clearance(ARM, _cloud(points)), _LIMITS] for points in seen]
+        return [[_CELL.with_cloud(_cloud(points)), _LIMITS] for points in seen]
 
     def run(guard: Any, cells: list[Any]) -> tuple:
         """Every run wants the same jogs."""
@@ -53,7 +54,7 @@ def measure(cfg: DictConfig) -> list[Timing]:
 
     plain = frames(1)
     guard, among_shapes = make_guard(certificate, plain[0]), [arm_clearance(ARM, typed), _LIMITS]
-    watched = _memory(guard, plain[0][0], full, small, rng, cfg.frames)
+    watched = _memory(guard, full, small, rng, cfg.frames)
     runs = {
         "50 obstacles": run(make_guard(certificate, among_shapes), [None]),
         "their cloud": run(guard, plain),
@@ -77,11 +78,11 @@ def _read(depth: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def _points(image: np.ndarray, memory: DepthMemory | None = None) -> np.ndarray:
     intrinsics = intrinsics_of(*image.shape[::-1])
-    return depth_points(image, intrinsics, _POSE, ARM, HOME, scale=0.001, touching=_FOOT, memory=memory)
+    return depth_points(image, intrinsics, _POSE, _CELL, HOME, scale=0.001, touching=_FOOT, memory=memory)
 
 
 def _cloud(points: np.ndarray) -> PointCloud:
-    return point_cloud(points, _RESOLUTION)
+    return point_cloud(points, _RESOLUTION, margin=PADDING)
 
 
 def _builds(image: np.ndarray, calls: int) -> list[Timing]:
@@ -106,9 +107,7 @@ def _builds(image: np.ndarray, calls: int) -> list[Timing]:
     return [first._replace(note=f"{len(points):,} points"), *others, *missing]
 
 
-def _memory(
-    guard: Any, cell: Any, full: np.ndarray, small: np.ndarray, rng: np.random.Generator, frames: int
-) -> Timing:
+def _memory(guard: Any, full: np.ndarray, small: np.ndarray, rng: np.random.Generator, frames: int) -> Timing:
     """Each frame is new, and goes from the image to a tick. Most are small, to keep this short."""
     row, pages = Timing("frame after frame", "mostly 64 × 48", np.empty(frames)), Path("/proc/self/statm")
     if not pages.exists():
@@ -117,7 +116,7 @@ def _memory(
     for index in range(frames):
         image, began = _read(small if index % _FULL_EVERY else full, rng), perf_counter()
         points = _points(image, None if index % _REMEMBERED_EVERY else memory)
-        guard(HOME, 0 * HOME, [cell.with_cloud(_cloud(points)), _LIMITS])
+        guard(HOME, 0 * HOME, [_CELL.with_cloud(_cloud(points)), _LIMITS])
         row.seconds[index] = perf_counter() - began
         megabytes[index] = int(pages.read_text().split()[1]) * mmap.PAGESIZE / 1e6
     early, late = (megabytes[: frames // 5 + 1].max(), megabytes[-(frames // 5 + 1) :].max())

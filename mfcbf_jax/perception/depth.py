@@ -1,5 +1,6 @@
 """From a depth image to the points that an arm must keep clear of."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -72,6 +73,12 @@ def depth_points(
     points = points.compress(~np.isnan(points[0]) & ~on_arm, axis=1)
     if memory is None:
         refuse_creep(cell, padding, ", or give memory=DepthMemory()")
+        if body and not getattr(cell, "clouds", ()):
+            warnings.warn(
+                "an arm can creep into what its padding and its shadow hide. Give memory=DepthMemory(), or "
+                "at least make the cloud with margin=padding, and pass the cell that holds it.",
+                stacklevel=2,
+            )
         return (points.compress(~inside(points, regions), axis=1) if regions else points).T
     return memory.completed(Frame(camera, metres, on_arm, body, padding, regions), points).T
 

@@ -16,7 +16,6 @@ from mfcbf_jax.runtime.arrays import Numbers, as_floats
 
 PADDING = 0.01
 _MOST_PADDING = 0.5  # metres; more is a mistake of units
-_RESERVE = 0.6  # of a cloud's resolution: what the guard keeps from the ball round a voxel
 
 
 def without_arm(
@@ -29,8 +28,8 @@ def without_arm(
     """The finite points that belong neither to the arm nor to what it may touch, in their order.
 
     A real obstacle vanishes within the padding too. So that the arm never brings one there, give the cloud a
-    margin: `point_cloud(without_arm(points, cell, q, padding), margin=padding)`. A padding well beyond the
-    margin of the cell's clouds is refused.
+    margin: `point_cloud(without_arm(points, cell, q, padding), margin=padding)`. A cell whose clouds have too
+    little margin is refused.
 
     Args:
         points: Of shape (..., 3), in metres in the obstacles' frame. Float32 stays float32.
@@ -79,13 +78,12 @@ def checked_padding(padding: Any) -> float:
 
 
 def refuse_creep(cell: Any, padding: float, remedy: str = "") -> None:
-    """The guard stops about a resolution beyond a cloud's margin, and must do so before points vanish."""
-    kept = [float(cloud.radius + _RESERVE * cloud.resolution) for cloud in getattr(cell, "clouds", ())]
-    if kept and padding > max(kept):
+    """The guard must stop the arm before points vanish, so a cloud's balls must be as wide as the padding."""
+    radii = [cloud.radius for cloud in getattr(cell, "clouds", ())]
+    if radii and padding > max(radii):
         raise InputError(
-            f"the guard keeps only about {max(kept):.2g} m from the cell's cloud, so an obstacle would "
-            f"vanish in the padding of {padding:g} m and the arm would creep into it. Make the cell's "
-            f"cloud, and each frame, with margin={padding:g}{remedy}"
+            f"an obstacle would vanish in the padding of {padding:g} m, and the arm would creep into it. "
+            f"Make the cell's cloud, and each frame, with margin={padding:g}{remedy}"
         )
 
 

@@ -36,7 +36,10 @@ def test_the_guard_lets_the_block_arrive_and_keeps_it_off_the_divider(example, f
 def test_pybullets_depth_gives_points_on_the_boxes_and_none_on_the_arm(example, monkeypatch):
     task, seen = example("pick_and_place"), example("pick_from_depth")
     monkeypatch.setattr(seen, "NOISE", 0)
-    points = mf.depth_points(seen.SeenWorld().depth(), seen.INTRINSICS, seen.POSE, task.arm, task.HOME)
+    world = seen.SeenWorld()
+    points = mf.depth_points(
+        world.depth(), seen.INTRINSICS, seen.POSE, task.arm, task.HOME, memory=world.memory
+    )
     centers = np.array([*task.CENTERS, task.PICK, [0.8, 0, -0.05]])
     sizes = np.array([*task.SIZES, task.BLOCK, [1.2, 1.4, 0.1]])
     off = np.abs((np.abs(points[:, None] - centers) - sizes / 2).max(axis=2))

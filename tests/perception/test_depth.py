@@ -14,6 +14,8 @@ from mfcbf_jax.errors import InputError
 from mfcbf_jax.experiments.benchmarks.rendering import intrinsics_of, looking_at, rendered
 from mfcbf_jax.perception.removal import body_of
 
+pytestmark = pytest.mark.filterwarnings("ignore:an arm can creep")
+
 SIZE = 96, 72
 INTRINSICS, FLAT = intrinsics_of(*SIZE), np.ones(SIZE[::-1])
 # A ball of 10 cm radius that slides along y, a metre from the camera and half a metre before a wall.
@@ -90,13 +92,16 @@ def test_bad_input_is_named(change, message):
 def test_a_padding_needs_a_margin_or_a_memory():
     tight, wide = (mf.arm_clearance(BALL, mf.point_cloud([[1, 1, 1]], margin=x)) for x in (0, 0.03))
     for cell, options in (
-        (tight, {}),
         (wide, {"padding": 0.03}),
         (tight, {"padding": 0.03, "memory": mf.DepthMemory()}),
     ):
         assert len(mf.depth_points(FLAT, INTRINSICS, POSE, cell, [5], **options)) == FLAT.size
     with pytest.raises(InputError, match=r"creep.*margin=0.03, or give memory"):
         mf.depth_points(FLAT, INTRINSICS, POSE, tight, [5], padding=0.03)
+    with pytest.raises(InputError, match="creep"):
+        mf.depth_points(FLAT, INTRINSICS, POSE, tight, [5])
+    with pytest.warns(UserWarning, match="can creep"):
+        mf.depth_points(FLAT, INTRINSICS, POSE, BALL, [5])
 
 
 def test_intrinsics_of_another_size_are_doubted():

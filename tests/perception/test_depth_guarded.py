@@ -11,7 +11,7 @@ from mfcbf_jax.robot.simulated.plant_robot import LoopRobot
 from mfcbf_jax.sim.loops import make_loop
 from mfcbf_jax.sim.step_log import record_steps
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:an arm can creep")]
 
 ARM = mf.ur_arm("ur5e").with_capsule("tool", [0, 0, 0.04], [0, 0, 0.15], 0.03)
 START = np.radians([0, -90, 110, -20, 90, 0])  # The tool points along −x.
