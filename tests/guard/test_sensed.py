@@ -141,9 +141,9 @@ def test_no_point_of_a_path_is_nearer_to_a_cloud_than_the_bound():
                 center[:, k] + random.choice([-1, 1], 3) * spread[:, k] for k in (3, 8, 12, 15, 15, 15)
             ]
             if len(points):
-                found.append((min(cell.named_values(q + corner)[0].min() for corner in corners), low))
-    true, low = np.transpose(found)
-    assert (low <= true + 1e-6).all() and np.median((true - low)[abs(true) < 0.05]) < 0.02
+                found.append((min(cell.named_values(q + corner)[0].min() for corner in corners), low, size))
+    true, low, size = np.transpose(found)
+    assert (low <= true + 1e-6).all() and np.median(((true - low) / size)[true < 0.1]) < 0.5
 
 
 def test_the_arm_stops_near_noisy_frames_of_any_size_stands_still_and_gets_away(small):

@@ -49,7 +49,7 @@ def distances(cloud: PointCloud, capsules: Capsules, enough: Array) -> tuple[Arr
     A capsule with `enough` room may get no leaf.
     """
 
-    def measure(least: Array, own: tuple[Capsules, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def measure(least: Array, own: tuple) -> tuple[Array, tuple[Array, Array]]:
         lower, column = _nearest(cloud, own[0], least, own[1])
         return jnp.minimum(least, lower), (lower, column)
 
