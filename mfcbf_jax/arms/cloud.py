@@ -32,6 +32,10 @@ class PointCloud:
     names: Names = ()
 
     @property
+    def name(self) -> str:
+        return self.names[0] if self.names else "point cloud"
+
+    @property
     def radius(self) -> Any:
         """Of the ball round each voxel's centre that holds its points, and their margin."""
         return self.header.array[0]

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfcbf_jax.arms.arm import finite
-from mfcbf_jax.barriers._names import Name, Names, as_names, named_pytree
+from mfcbf_jax.barriers._names import Name, Names, as_names, each_name, named_pytree
 from mfcbf_jax.barriers.joint_space import one_per_row
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.runtime._opaque import Opaque
@@ -39,6 +39,10 @@ class Track:
     @property
     def time(self) -> Float[Array, " count"]:
         return self.table.array[5]
+
+    @property
+    def each_name(self) -> list[str]:
+        return each_name(self.names, len(self.radius), "track")
 
     def seen(self, position: Numbers | None, time: Numbers) -> Self:
         """After a report. None, or NaN for one ball, is a drop-out: the last sighting stays."""

@@ -5,7 +5,7 @@ or inside `jit` and `vmap`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import reduce
@@ -62,10 +62,6 @@ class Barrier(ABC):
         loosens nothing for the others. Their opaque arrays come in the same order as its own.
         """
         return (self,)
-
-    def separation_bound(self, q: Float[Array, " joints"]) -> PathBound | None:
-        """Of whatever may come from any side, so that the robot must be at rest before it can be reached."""
-        return None
 
     def as_of(self, time: Any) -> Self:
         """This barrier at that time of the guard's clock, grown by all that its sensors may have missed."""
@@ -239,6 +235,12 @@ class CustomBarrier(Barrier):
                 self.function(np.zeros(joints), *self.parameters)
             except IndexError as error:
                 raise InputError(f"a custom barrier does not fit {joints} joints: {error}") from None
+
+
+def joined_values(found: Iterable[tuple[np.ndarray, list[str]]]) -> tuple[np.ndarray, list[str]]:
+    """Several results of `Barrier.named_values` as one."""
+    pairs = list(found)
+    return np.concatenate([[], *(h for h, _ in pairs)]), [name for _, names in pairs for name in names]
 
 
 def worst_age(ages: Sequence[Any]) -> Any:

@@ -37,10 +37,6 @@ class JointSubset(Barrier):
     def parts(self) -> tuple[Barrier, ...]:
         return tuple(replace(self, barrier=part) for part in self.barrier.parts())
 
-    def separation_bound(self, q: Array) -> PathBound | None:
-        bound = self.barrier.separation_bound(self.pose + self.moved @ q)
-        return None if bound is None else self._bound(bound)
-
     def as_of(self, time: Any) -> Self:
         older = self.barrier.as_of(time)
         return self if older is self.barrier else replace(self, barrier=older)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mfcbf_jax.barriers.joint_space import Barrier
@@ -64,8 +65,6 @@ def decide(model: Model, known: Situation, barriers: tuple[Barrier, ...], wanted
 
     paths = paths_from(known.latest, stop)
     bounds = [barrier.path_bound(q, paths.center[:, -1], model.times[-1]) for barrier in barriers]
-    # Separations come last. They have no level: zero is always required, so within one the robot only stops.
-    bounds += [bound for barrier in barriers if (bound := barrier.separation_bound(q)) is not None]
     stopped = materialised(along(model, bounds, paths, stop))
     low = lows([values for values, _ in stopped])
 
@@ -77,14 +76,17 @@ def decide(model: Model, known: Situation, barriers: tuple[Barrier, ...], wanted
         jnp.where(anew, 0, x) for x in (paths.center[:, 0], (paths.spread[:, 0] - floor).clip(min=0))
     )
     place = Place(q, q + center, blur, jnp.where(anew, q, known.anchor.start[:, 0]))
+    # A separation has no level: zero is always required, so within one the robot can only stop.
     found = [
-        required_of(model, level, bound.now, values, place, moved)
-        for level, bound, (values, _), moved in zip(known.levels, bounds, stopped, known.moved, strict=False)
+        (level._replace(unsettled=jnp.array(False)), jnp.zeros((2, len(values))))
+        if bound.separation
+        else required_of(model, level, bound.now, values, place, moved)
+        for level, bound, (values, _), moved in zip(known.levels, bounds, stopped, known.moved, strict=True)
     ]
     required = jnp.concatenate([jnp.zeros((2, 0)), *(own for _, own in found)], axis=1)
-    levelled, separating = jnp.split(low, [required.shape[1]], axis=1)
-    anchor = jax.tree.map(partial(jnp.where, anew | (levelled >= required).all()), known.latest, known.anchor)
-    required = jnp.hstack([required, jnp.zeros_like(separating)])
+    separating = np.array([bound.separation for bound in bounds for _ in range(len(bound.now.h))], bool)
+    verified = anew | ((low >= required) | separating).all()
+    anchor = jax.tree.map(partial(jnp.where, verified), known.latest, known.anchor)
 
     command = free = ramp(model, known.sent, wanted, known.seconds)
     escapes = jnp.array(True)
@@ -111,7 +113,8 @@ def decide(model: Model, known: Situation, barriers: tuple[Barrier, ...], wanted
     if separations := [bound for bound in bounds if bound.separation]:
         waiting = (lows([x for x, _ in along(model, separations, paths_from(anchor, free), free)]) < 0).any()
     threatened = jnp.array(False)
-    for moved, bound, (values, _) in zip(known.moved, bounds, stopped, strict=False):
-        threatened |= moved & ~every(values.min(axis=1) >= -noise_of([bound]))
+    for moved, bound, (values, _) in zip(known.moved, bounds, stopped, strict=True):
+        if not bound.separation:
+            threatened |= moved & ~every(values.min(axis=1) >= -noise_of([bound]))
     rest = q + paths.center[:, -1]
     return Decision(command, anchor, levels, h_min, threatened, escapes, steered, rest, steered & waiting)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfcbf_jax.barriers.joint_space import Barrier, Barriers, JointLimits, as_tuple
+from mfcbf_jax.barriers.joint_space import Barrier, Barriers, JointLimits, as_tuple, joined_values
 from mfcbf_jax.cbf._status import Status
 from mfcbf_jax.guard._faults import Cause, Fault
 from mfcbf_jax.guard.model import Model
@@ -171,8 +171,7 @@ def _met_first(tick: Tick, velocity: np.ndarray) -> str | None:
 
 def _named_values(barriers: Barriers, q: np.ndarray) -> tuple[np.ndarray, list[str]]:
     with own_settings(), np.errstate(all="ignore"):
-        found = [barrier.named_values(q) for barrier in as_tuple(barriers)]
-    return np.concatenate([[], *(h for h, _ in found)]), [name for _, names in found for name in names]
+        return joined_values(barrier.named_values(q) for barrier in as_tuple(barriers))
 
 
 def _joint_name(tick: Tick, column: int) -> str:

@@ -97,6 +97,16 @@ def test_h_is_never_above_a_k_d_trees_distance_and_within_a_resolution_of_it():
     assert min(slack) > 0 and max(slack) < 0.01
 
 
+def test_h_is_exact_for_an_arm_in_a_tight_hollow_of_a_solid_block():
+    points = np.random.default_rng(0).uniform([-0.1, -0.1, 0.2], [0.8, 0.1, 0.6], (150_000, 3))
+    bare = mf.arm_clearance(SMALL, self_collision=False)
+    points = points[cKDTree(axes_of(bare, FORWARD)[0].reshape(-1, 3)).query(points)[0] > 0.06]
+    h = mf.barrier_values(
+        mf.arm_clearance(SMALL, mf.point_cloud(points), self_collision=False), FORWARD
+    ).min()
+    assert 0 < distance(bare, cKDTree(points), FORWARD) - h < 0.01
+
+
 def on_its_table(points):
     """The scan, turned so that its table is level and moved within the arm's reach."""
     near = points[np.linalg.norm(points, axis=1) < 1.1]
@@ -198,6 +208,20 @@ def test_the_filter_takes_frames_of_any_size_and_their_times():
     assert info.status == mf.Status.STALE and not u.any()
     with pytest.raises(mf.InputError, match="time="):
         safe(FORWARD, DOWN, timed)
+
+
+def test_the_gradient_of_h_is_that_of_finite_differences():
+    tip = SMALL.flange_pose(FORWARD)[:3, 3]
+    near = [mf.point_cloud(tip + np.array([-0.1, 0.06, -0.05])), mf.tracked(tip + 0.2, 0.1, 1.0, time=0.0)]
+    cell, steps = mf.arm_clearance(SMALL, near, self_collision=False), 1e-5 * np.eye(3)
+    by_jax = jax.jacrev(lambda q: mf.barrier_values(cell, q))(FORWARD)
+    for part, slope, stated in zip(
+        cell.parts(), by_jax, jax.jit(cell.rows)(FORWARD).gradient.T, strict=False
+    ):
+        changes = [
+            part.named_values(FORWARD + x)[0].min() - part.named_values(FORWARD - x)[0].min() for x in steps
+        ]
+        assert np.allclose([slope, stated], np.array(changes) / 2e-5, atol=1e-4) and abs(slope).max() > 0.1
 
 
 def test_a_cloud_travels_small_and_whole():

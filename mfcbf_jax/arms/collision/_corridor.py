@@ -5,16 +5,17 @@ forget all that lies behind it, and repeat. What no plane hides is at least `bey
 the planes, and the one with the least room for its travel gets the next.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from mfcbf_jax.arms._voxel_tree import ROWS, nodes_in
 from mfcbf_jax.arms.cloud import PointCloud
+from mfcbf_jax.arms.collision._body import Capsules
 from mfcbf_jax.arms.collision._tree_search import nearest_leaf
-from mfcbf_jax.arms.geometry import Vectors, dot, length_and_direction, nearest_share
+from mfcbf_jax.arms.geometry import dot, length_and_direction, nearest_share
 from mfcbf_jax.barriers.path_bounds import FAR
 
 # These trade room against time. The regions are free whatever they are.
@@ -24,13 +25,6 @@ _AMPLE = 0.08, 1.5  # metres, and times its travel: a capsule with this much roo
 # rough surface round that point too.
 _STAND_OFF = 0.2, 0.05
 _ROUNDING = 1e-5  # metres, of those that the cloud's radius allows for
-
-
-class Capsules(NamedTuple):
-    start: Float[Array, "3 count"]
-    span: Float[Array, "3 count"]
-    radius: Float[Array, " count"]
-    kept: Bool[Array, " count"]  # from the cloud
 
 
 class Corridor(NamedTuple):
@@ -43,7 +37,7 @@ class Corridor(NamedTuple):
     offset: Float[Array, " planes"]
 
 
-def distances(cloud: PointCloud, capsules: Capsules, enough: Array) -> tuple[Array, Int[Array, " count"]]:
+def distances(cloud: PointCloud, capsules: Capsules, enough: Any = FAR) -> tuple[Array, Int[Array, " count"]]:
     """A lower bound on each capsule's distance, the least of which is exact; and a leaf at about that.
 
     A capsule with `enough` room may get no leaf.
@@ -53,6 +47,7 @@ def distances(cloud: PointCloud, capsules: Capsules, enough: Array) -> tuple[Arr
         lower, column = _nearest(cloud, own[0], least, own[1])
         return jnp.minimum(least, lower), (lower, column)
 
+    enough = enough + jnp.zeros_like(capsules.start[0])
     cloud, *own = jax.lax.stop_gradient((cloud, jax.tree.map(jnp.transpose, capsules), enough))
     # From the hand inwards, since the hand is the likeliest to be nearest.
     return jax.lax.scan(measure, jnp.asarray(FAR, enough.dtype), tuple(own), reverse=True)[1]
@@ -92,14 +87,6 @@ def corridor(cloud: PointCloud, capsules: Capsules, travel: Float[Array, " count
     start = 0, *found, jnp.zeros(count, int), hiding, planes
     _, beyond, column, _, _, planes = jax.lax.while_loop(wanted, add_plane, start)
     return Corridor(found[0], beyond, column, planes[:, 0].astype(int), planes[:, 1:4].T, planes[:, 4])
-
-
-def facing_leaves(cloud: PointCloud, capsules: Capsules, column: Array) -> tuple[Vectors, Array, Vectors]:
-    """Each capsule's nearest point to that leaf, with its clearance and its direction from the leaf."""
-    center = cloud.tree.array[:3].at[:, column].get(mode="promise_in_bounds").astype(capsules.start.dtype)
-    point = capsules.start + nearest_share(center, capsules.start, capsules.span) * capsules.span
-    distance, direction = length_and_direction(point - center)
-    return point, jnp.where(column > 0, distance - capsules.radius - cloud.radius, FAR), direction
 
 
 def _plane(cloud: PointCloud, capsule: Capsules, column: Array, travel: Array) -> tuple[Array, Array, Array]:

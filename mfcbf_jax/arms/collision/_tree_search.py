@@ -14,7 +14,7 @@ from mfcbf_jax.arms._voxel_tree import CHILDREN, LEVELS, ROWS, Nodes, nodes_in
 from mfcbf_jax.arms.geometry import dot
 
 _NOTHING = 0x7F000000  # the bits of a distance that stands for no node
-_MOST_STEPS = 512  # after which the search settles for the lower bound that it has, so that a tick ends
+_MOST_STEPS = 2048  # after which the search settles for the lower bound that it has, so that a tick ends
 _TOLERANCE = 0.25  # the share of a distance beyond `exact` by which its lower bound may fall short
 
 

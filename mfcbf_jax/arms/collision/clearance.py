@@ -1,7 +1,7 @@
 """The barrier that keeps a whole arm clear of obstacles and of itself. Its h are distances in metres."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, Self
@@ -15,7 +15,7 @@ from mfcbf_jax.arms._fingers import finger_poses
 from mfcbf_jax.arms._poses import frames_at
 from mfcbf_jax.arms.arm import Arm, checked_ends
 from mfcbf_jax.arms.cloud import PointCloud
-from mfcbf_jax.arms.collision._corridor import Capsules
+from mfcbf_jax.arms.collision._cloud_clearance import CloudClearance
 from mfcbf_jax.arms.collision._grasp import (
     Grasp,
     capsules_at,
@@ -29,21 +29,9 @@ from mfcbf_jax.arms.collision._grasp import (
 )
 from mfcbf_jax.arms.collision._grasp_bound import carried_to_links, carried_to_obstacles
 from mfcbf_jax.arms.collision._piece_rows import all_piece_rows, listed_pieces, near_piece_rows
-from mfcbf_jax.arms.collision._sensed import (
-    Body,
-    body_of,
-    cloud_bound,
-    cloud_distances,
-    cloud_rows,
-    nearest_row,
-    separation_bound,
-    track_gaps,
-    track_rows,
-)
+from mfcbf_jax.arms.collision._track_separation import TrackSeparation
 from mfcbf_jax.arms.collision.approach import WATCHED_POINTS, approach
-from mfcbf_jax.arms.collision.narrow_phase import (
-    take,
-)
+from mfcbf_jax.arms.collision.narrow_phase import take
 from mfcbf_jax.arms.collision.pairs import (
     Coverage,
     Pairs,
@@ -56,8 +44,8 @@ from mfcbf_jax.arms.collision.piece_bounds import posed_at
 from mfcbf_jax.arms.shapes import Capsule, Shape
 from mfcbf_jax.arms.track import Track
 from mfcbf_jax.barriers._names import each_name
-from mfcbf_jax.barriers.joint_space import Barrier, HalfSpace, worst_age
-from mfcbf_jax.barriers.path_bounds import FAR, PathBound, joined_bounds
+from mfcbf_jax.barriers.joint_space import Barrier, HalfSpace, joined_values, worst_age
+from mfcbf_jax.barriers.path_bounds import PathBound, joined_bounds
 from mfcbf_jax.barriers.rows import Rows, joined
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.runtime.arrays import Numbers
@@ -75,7 +63,6 @@ class ArmClearance(Barrier):
     grasp: Any = None  # the load, the opening and what may touch what: a packed `Grasp`
     clouds: tuple[PointCloud, ...] = ()
     tracks: tuple[Track, ...] = ()
-    omitted: int = field(default=0, metadata={"static": True})  # in a part: the obstacles before its cloud
 
     @property
     def joints(self) -> int:
@@ -129,31 +116,16 @@ class ArmClearance(Barrier):
             last = joined([Rows(*(x[..., -1:] for x in own[:3])), *carried], self.joints)
             lowest = Rows(*(take(x, last.h.argmin()[None]) for x in last[:3]))
             own = self._joined(Rows(*(x[..., :-1] for x in own[:3])), [lowest])
-        return self._joined(own, self._sensed(frames, nearest_row))
+        return self._joined(own, [part.rows(q) for part in self._sensed])
 
     def constraints(self, q: Float[Array, " joints"]) -> Rows:
         frames = jnp.asarray(self.arm.frames(q))
         rows_of = near_piece_rows if self.arm.pieces else all_piece_rows
         own = rows_of(self.arm, self.obstacles, self.checked, self.pairs, self._left_out(), frames)
-        return self._joined(own, self._carried(frames) + self._sensed(frames, cloud_rows))
+        return self._joined(own, self._carried(frames) + [part.constraints(q) for part in self._sensed])
 
     def _joined(self, own: Rows, others: list[Rows]) -> Rows:
         return joined([own, *others], self.joints)._replace(in_metres=True) if others else own
-
-    def _sensed(self, frames: Array, rows_of: Callable[..., Rows]) -> list[Rows]:
-        """The rows of the clouds, by `rows_of`, and of the tracks."""
-        if not self.clouds and not self.tracks:
-            return []
-        posed, body = posed_at(self.arm, frames)[0], self._body
-        clouds, tracks = jax.tree.map(jnp.asarray, (self.clouds, self.tracks))
-        found = [
-            rows_of(posed, body, *pair) for pair in zip(clouds, self._kept_from_clouds(frames), strict=True)
-        ]
-        return found + [track_rows(posed, body, track, body.capsules(frames)) for track in tracks]
-
-    def _kept_from_clouds(self, frames: Any) -> list[Capsules]:
-        first = len(self.arm.capsules) + self._before_clouds
-        return [self._body.capsules(frames, self._grasp, first + k) for k in range(len(self.clouds))]
 
     def _carried(self, frames: Array) -> list[Rows]:
         """The rows of the load, and of the fingers at their opening."""
@@ -164,24 +136,12 @@ class ArmClearance(Barrier):
     def path_bound(
         self, q: Float[Array, " joints"], ahead: Float[Array, " joints"], horizon: Array
     ) -> PathBound:
-        bounds = [arm_bound(self.arm, self.obstacles, self.checked, self.pairs, q, horizon, self.grasp)]
-        if self.clouds:
-            frames, clouds = jnp.asarray(self.arm.frames(q)), jax.tree.map(jnp.asarray, self.clouds)
-            pairs = zip(clouds, self._kept_from_clouds(frames), strict=True)
-            bounds += [cloud_bound(posed_at(self.arm, frames)[0], self._body, *x, q, ahead) for x in pairs]
-        return joined_bounds(bounds) if self.clouds else bounds[0]
+        own = arm_bound(self.arm, self.obstacles, self.checked, self.pairs, q, horizon, self.grasp)
+        sensed = [part.path_bound(q, ahead, horizon) for part in self._sensed]
+        return joined_bounds([own, *sensed]) if sensed else own
 
-    def parts(self) -> tuple[Self, ...]:
-        bare = replace(self, obstacles=(), pairs=(), tracks=())
-        clouds = enumerate(self.clouds, self._before_clouds)
-        return *(replace(bare, clouds=(x,), omitted=k) for k, x in clouds), replace(self, clouds=())
-
-    def separation_bound(self, q: Float[Array, " joints"]) -> PathBound | None:
-        if not self.tracks:
-            return None
-        return separation_bound(
-            posed_at(self.arm, jnp.asarray(self.arm.frames(q)))[0], self._body, self.tracks, q
-        )
+    def parts(self) -> tuple[Barrier, ...]:
+        return *self._sensed, replace(self, clouds=(), tracks=())
 
     def as_of(self, time: Any) -> Self:
         return (
@@ -232,25 +192,8 @@ class ArmClearance(Barrier):
         if self._grasp.loaded:
             gap, things = self._load_distances(q)
             values, names = [*values, gap], names + [f"load to {name}" for name in things]
-        if self.clouds or self.tracks:
-            gap, pairs = self._sensed_distances(q)
-            values, names = [*values, gap], names + pairs
-        return np.concatenate(values, axis=None), names
-
-    def _sensed_distances(self, q: Float[np.ndarray, " joints"]) -> tuple[np.ndarray, list[str]]:
-        """From each link, and the load, to each cloud and each ball of a track; with their names."""
-        arm, body, frames = self.arm, self._body, self.arm.frames(q)
-        gaps = [
-            cloud_distances(*pair) for pair in zip(self.clouds, self._kept_from_clouds(frames), strict=True)
-        ]
-        gaps += [gap for track in self.tracks for gap in track_gaps(track, body.capsules(frames))[1].T]
-        parts = np.array([*map(arm.link_name, arm.capsules), "load"])[body.parts.part]
-        found = [
-            (gap[parts == part].min(), f"{part} to {name}")
-            for gap, name in zip(gaps, self._sensed_names(), strict=True)
-            for part in dict.fromkeys(parts)
-        ]
-        return np.array([h for h, _ in found if h < FAR]), [name for h, name in found if h < FAR]
+        sensed = (part.named_values(q) for part in self._sensed)
+        return joined_values([(np.concatenate(values, axis=None), names), *sensed])
 
     def _load_distances(self, q: Float[np.ndarray, " joints"]) -> tuple[np.ndarray, list[str]]:
         """From the load to all that it is kept from, with their names."""
@@ -292,33 +235,26 @@ class ArmClearance(Barrier):
         names += WATCHED_POINTS[Capsule] * [
             f"{parts[i]} to {parts[j]}" for i, j in zip(one, other, strict=True)
         ]
-        return names + [f"arm to {name}" for name in self._sensed_names()]
+        sensed = [cloud.name for cloud in self.clouds] + [x for track in self.tracks for x in track.each_name]
+        return names + [f"arm to {name}" for name in sensed]
 
     @property
     def _grasp(self) -> Grasp:
         return unpacked(self.arm, self.grasp)
 
     @property
-    def _before_clouds(self) -> int:
-        return self.omitted + sum(len(shape.velocity) for shape in self.obstacles)
-
-    @property
-    def _body(self) -> Body:
-        return body_of(self.arm, self.checked, self._grasp)
+    def _sensed(self) -> list[Barrier]:
+        first = len(self.arm.capsules) + sum(len(shape.velocity) for shape in self.obstacles)
+        shared = self.grasp, self.arm, self.checked
+        clouds = [CloudClearance(cloud, *shared, thing) for thing, cloud in enumerate(self.clouds, first)]
+        return [*clouds, *(TrackSeparation(track, *shared) for track in self.tracks)]
 
     def _with(self, grasp: Grasp) -> Self:
         return replace(self, grasp=grasp.packed())
 
     def _obstacle_names(self) -> list[str]:
         """Of all that may be allowed to touch: the shapes, and then the clouds."""
-        shapes = [name for shape in self.obstacles for name in _names_of(shape)]
-        return shapes + self._sensed_names()[: len(self.clouds)]
-
-    def _sensed_names(self) -> list[str]:
-        clouds = [each_name(cloud.names, 1, "point cloud")[0] for cloud in self.clouds]
-        return clouds + [
-            x for track in self.tracks for x in each_name(track.names, len(track.radius), "track")
-        ]
+        return [name for shape in self.obstacles for name in _names_of(shape)] + [x.name for x in self.clouds]
 
     def _left_out(self, opening: bool = True) -> list[Any]:
         """`left_out`, for each of `obstacles`. Without `opening`, only what may touch."""
