@@ -4,31 +4,40 @@ A node holds the 4 × 4 × 4 block of the level below it, and is bounded by a di
 surface at any tilt. The leaves are the voxels' centres. Column 0 is the root, and siblings are side by side.
 """
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from mfcbf_jax.arms.geometry import Vectors, cross, dot, nearest_share
+from mfcbf_jax.arms.geometry import Vectors, dot, nearest_share
 from mfcbf_jax.runtime._opaque import untouched_zeros
+from mfcbf_jax.runtime.arrays import namespace
 
 CHILDREN = 64  # of a node, at most
 CAPACITY = 1 << 20  # columns
 _BITS = 17  # of a voxel's number along each axis: three of them are exact in a double
 RANGE = 1 << (_BITS - 1)  # voxels from the origin
 LEVELS = (_BITS + 1) // 2
-_FLAT = 1.5  # voxels: a node that is no thicker than this, either way, is a patch of one surface
+_PATCH = 2  # the level of the nodes whose normals their leaves take, if they are flat
+_FLAT = 2.0  # voxels: the thickness up to which they are
 
 
 class Nodes(NamedTuple):
     """Each one's leaves are within `radius` of its centre, and within `thickness` of it along its normal."""
 
     center: Float[Any, "3 count"]
-    normal: Float[Any, "3 count"]  # of a leaf: that of the largest flat patch which it is in
+    normal: Float[Any, "3 count"]  # of a leaf: that of the surface round it
     radius: Float[Any, " count"]
     thickness: Float[Any, " count"]
     first: Float[Any, " count"]  # the column of its first child
     children: Float[Any, " count"]  # zero for a leaf
+
+    def extent(self, direction: Vectors) -> Any:
+        """How far each reaches from its centre along a unit vector."""
+        xp, cosine = namespace(self.radius), abs(dot(self.normal, direction))
+        sine = xp.sqrt(xp.maximum(1.000001 - cosine**2, 0))
+        return xp.minimum(self.radius, self.thickness * cosine + self.radius * sine)
 
 
 ROWS = 10
@@ -49,37 +58,43 @@ def occupied(points: Float[np.ndarray, "count 3"], side: float) -> Int[np.ndarra
     keys = keys[~np.isnan(keys)]
     keys = np.sort(keys[_run_starts(keys)])  # Neighbours in an image mostly share their voxel.
     keys = keys[_run_starts(keys)].astype(np.int64) + RANGE * (1 + (1 << _BITS) + (1 << 2 * _BITS))
-    return (np.stack([keys >> 2 * _BITS, keys >> _BITS, keys]) & (2 * RANGE - 1)) - RANGE
+    return (np.array([keys >> 2 * _BITS, keys >> _BITS, keys], np.int32) & (2 * RANGE - 1)) - RANGE
 
 
 def built(voxels: Int[np.ndarray, "3 voxels"], side: float) -> Float[np.ndarray, "rows columns"] | None:
     """The table for these voxels, or None if they do not fit in it."""
-    x, y, z = _SPREAD[voxels + RANGE]
+    x, y, z = _SPREAD.take(voxels + RANGE)
     keys = x << 4 | y << 2 | z
     order = np.argsort(keys)
-    keys, centers = keys[order], (side * (voxels[:, order] + 0.5)).astype(np.float32)
-    # From the leaves upwards: the first leaf of each node.
-    levels = [np.arange(len(keys))]
-    while len(levels[-1]) > CHILDREN:
-        levels.append(levels[-1][_run_starts(keys[levels[-1]] >> 6 * len(levels))])
-    ends = np.cumsum([1, *map(len, levels[::-1])])
+    keys = keys.take(order)
+    # For each level from the leaves upwards: where each node's run begins in the level below.
+    starts = [np.arange(len(keys))]
+    while len(keys) > CHILDREN:
+        starts.append(np.flatnonzero(_run_starts(keys := keys >> 6)))
+        keys = keys.take(starts[-1])
+    ends = np.cumsum([1, *map(len, starts[::-1])])
     if ends[-1] + CHILDREN > CAPACITY:
         return None
 
     table = untouched_zeros((ROWS, CAPACITY), np.float32)
-    table[-2:, 0] = 1, len(levels[-1])
-    leaves = nodes_in(table[:, ends[-2] : ends[-1]])
-    leaves.center[:] = centers
-    for height in range(1, len(levels)):
-        starts, (first, past) = levels[height], ends[-height - 2 : -height]
-        nodes, counts = nodes_in(table[:, first:past]), np.diff(starts, append=len(keys))
-        nodes.center[:], nodes.normal[:], nodes.radius[:], nodes.thickness[:] = _discs(
-            centers, starts, counts
-        )
-        own = np.searchsorted(levels[height - 1], starts)
-        nodes.first[:], nodes.children[:] = past + own, np.diff(own, append=len(levels[height - 1]))
-        flat = np.repeat((nodes.thickness <= _FLAT * side) | (height == 1), counts)
-        np.copyto(leaves.normal, np.repeat(nodes.normal, counts, axis=1), where=flat)
+    table[-2:, 0] = 1, len(keys)
+    nodes = [nodes_in(table[:, first:past]) for first, past in pairwise(ends)][::-1]
+    nodes[0].center[:] = ((voxels.astype(np.float32) + 0.5) * side).take(order, axis=1)
+    members, runs = nodes[0], starts[0]
+    for height in range(1, len(nodes)):
+        nodes[height].first[:] = ends[-height - 1] + starts[height]
+        nodes[height].children[:] = np.diff(starts[height], append=len(starts[height - 1]))
+        runs = runs.take(starts[height])
+        _fit(nodes[height], members, runs)
+        if height == _PATCH:  # Larger nodes can do with a disc round these discs.
+            members, runs = nodes[height], np.arange(len(runs))
+    if len(nodes) > 1:
+        normal = nodes[1].normal
+        if len(nodes) > _PATCH:
+            patches, counts = nodes[_PATCH], nodes[_PATCH].children.astype(int)
+            flat = (patches.thickness <= _FLAT * side).repeat(counts)
+            normal = np.where(flat, patches.normal.repeat(counts, axis=1), normal)
+        nodes[0].normal[:] = normal.repeat(nodes[1].children.astype(int), axis=1)
     table.flags.writeable = False
     return table
 
@@ -118,27 +133,28 @@ def leaf_distances(table: np.ndarray, start: Vectors, span: Vectors) -> Float[np
     return most
 
 
-def _discs(points: Float[np.ndarray, "3 points"], starts: np.ndarray, counts: np.ndarray) -> tuple:
-    """The centre, normal, radius and thickness of a disc round each run of the points."""
-    center = np.add.reduceat(points, starts, axis=1, dtype=float) / counts
-    x, y, z = offsets = points - np.repeat(center.astype(np.float32), counts, axis=1)
-    xx, yy, zz, xy, xz, yz = (
-        np.add.reduceat(a * b, starts).astype(float)
-        for a, b in ((x, x), (y, y), (z, z), (x, y), (x, z), (y, z))
-    )
-    normal: Any = _least_axis(np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]])).astype(np.float32)
-    heights = np.abs(dot(offsets, normal.repeat(counts, axis=1)))
-    radius = np.sqrt(np.maximum.reduceat(dot(offsets, offsets), starts))
-    return center, normal, radius, np.maximum.reduceat(heights, starts)
+def _fit(discs: Nodes, members: Nodes, starts: np.ndarray) -> None:
+    """Write into `discs` one round each run of the `members`."""
+    counts = np.diff(starts, append=len(members.radius))
+    discs.center[:] = np.add.reduceat(members.center, starts, axis=1) / counts
+    x, y, z = offsets = members.center - discs.center.repeat(counts, axis=1)
+    pairs = (x, x), (y, y), (z, z), (x, y), (x, z), (y, z)
+    discs.normal[:] = _least_axis(*(np.add.reduceat(a * b, starts) for a, b in pairs))
+    normal = discs.normal.repeat(counts, axis=1)
+    distances, heights = np.sqrt(dot(offsets, offsets)), np.abs(dot(offsets, normal))
+    if members.children.any():
+        distances, heights = distances + members.radius, heights + members.extent(normal)
+    discs.radius[:], discs.thickness[:] = (np.maximum.reduceat(x, starts) for x in (distances, heights))
 
 
-def _least_axis(scatter: Float[np.ndarray, "3 3 count"]) -> Float[np.ndarray, "3 count"]:
-    """The direction of least scatter, by inverse iteration. Any unit vector would be sound."""
-    a, b, c = scatter / (np.trace(scatter) + 1e-12) + 1e-4 * np.eye(3)[..., None]
-    adjugate: Any = np.array([cross(b, c), cross(c, a), cross(a, b)])
-    axis = np.take_along_axis(adjugate, np.diagonal(adjugate).argmax(axis=1)[None, None], 0)[0]
-    for _ in range(2):
-        axis = dot(adjugate, axis[:, None])
+def _least_axis(xx: Any, yy: Any, zz: Any, xy: Any, xz: Any, yz: Any) -> Float[np.ndarray, "3 count"]:
+    """The direction of least scatter: the largest column of the adjugate. Any unit vector would be sound."""
+    scale = 1 / (xx + yy + zz + 1e-12)
+    xx, yy, zz = (x * scale + 1e-3 for x in (xx, yy, zz))
+    xy, xz, yz = (x * scale for x in (xy, xz, yz))
+    a, b, c = yy * zz - yz**2, xx * zz - xz**2, xx * yy - xy**2
+    ab, ac, bc = xz * yz - xy * zz, xy * yz - xz * yy, xy * xz - xx * yz
+    axis: Any = np.where((a > b) & (a > c), [a, ab, ac], np.where(b > c, [ab, b, bc], [ac, bc, c]))
     return axis / np.sqrt(dot(axis, axis))
 
 

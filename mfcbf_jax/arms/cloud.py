@@ -126,7 +126,7 @@ def point_cloud(
         )
     rounding = _ROUNDING[0] + _ROUNDING[1] * side * np.abs(voxels).max(initial=0)
     header = np.array([3**0.5 / 2 * side + rounding + margin, resolution, taken, max_age])
-    checksum = zlib.crc32(voxels.astype(np.int32).tobytes(), zlib.crc32(header[:2].tobytes()))
+    checksum = zlib.crc32(voxels.tobytes(), zlib.crc32(header[:2].tobytes()))
     # In steps that the guard takes for a jump, and few enough for single precision.
     return PointCloud(Opaque(tree), Opaque(header), np.array([1024.0 * (checksum >> 8)]), as_names(name, 1))
 

@@ -13,8 +13,9 @@ from mfcbf_jax.arms.collision.path_poses import allowances, reach_of
 from mfcbf_jax.arms.collision.piece_bounds import Posed
 from mfcbf_jax.arms.geometry import cross, dot
 from mfcbf_jax.barriers.path_bounds import FAR, Paths
+from mfcbf_jax.runtime._fusion import materialised
 from mfcbf_jax.runtime.arrays import namespace
-from mfcbf_jax.runtime.reductions import largest, root
+from mfcbf_jax.runtime.reductions import largest, root, smallest
 
 ByLink = Float[Array, "links vertices"]
 
@@ -84,13 +85,15 @@ class Sweep(NamedTuple):
 
     def left_of(self, distances: Float[Array, " count"], poses: Array) -> ByLink:
         """The least that the travel to these poses leaves of a link's capsules' distances."""
-        pieces, rows = self.body.pieces, []
-        for link in self.body.links:
-            own, pose = np.flatnonzero(pieces.link == link), poses[link][:, :, None, None]
-            local, here = (take(x, own)[..., None] for x in (pieces.ends, self.ends))
-            moved = pose[3] + sum(pose[axis] * local[axis] for axis in range(3)) - here
-            rows.append((take(distances, own)[:, None] - root(largest(dot(moved, moved)))).min(axis=0))
-        return jnp.stack(rows)
+        pieces = self.body.pieces
+        pose = poses[pieces.link].transpose(1, 2, 0, 3)[:, :, None]
+        moved = (
+            pose[3]
+            + sum(pose[axis] * pieces.ends[axis, ..., None] for axis in range(3))
+            - self.ends[..., None]
+        )
+        left = materialised(distances[:, None] - root(largest(dot(moved, moved))))
+        return jnp.stack([smallest(left[np.flatnonzero(pieces.link == link)]) for link in self.body.links])
 
 
 def sweep_of(body: Body, posed: Posed) -> Sweep:

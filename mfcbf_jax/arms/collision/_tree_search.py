@@ -66,7 +66,7 @@ def nearest_leaf(
         nodes = nodes_in(jax.lax.dynamic_slice(table, (0 * first, first), (ROWS, CHILDREN)))
         counts = lanes < count
         for plane in () if planes is None else planes:
-            counts &= _support(nodes, plane[:3]) > plane[3]
+            counts &= dot(nodes.center, plane[:3]) + nodes.extent(plane[:3]) > plane[3]
         bits = jax.lax.bitcast_convert_type(_lower_bounds(nodes, start, span), jnp.int32)
         keys = jnp.where(counts, bits & -CHILDREN, _NOTHING) | lanes
         least, leaves = keys.min(), nodes.children[0] == 0
@@ -124,15 +124,6 @@ def _from_origin(start: Any, span: Any) -> Array:
     share = jnp.clip(-dot(start, span) / (dot(span, span) + 1e-12), 0, 1)
     nearest: Any = [start[k] + share * span[k] for k in range(3)]
     return jnp.sqrt(dot(nearest, nearest))
-
-
-def _support(nodes: Nodes, direction: Array) -> Float[Array, " children"]:
-    """How far each disc reaches in a direction."""
-    cosine = jnp.abs(dot(nodes.normal, direction))
-    sine = jnp.sqrt(jnp.maximum(1.000001 - cosine**2, 0))
-    return dot(nodes.center, direction) + jnp.minimum(
-        nodes.radius, nodes.thickness * cosine + nodes.radius * sine
-    )
 
 
 def _links(table: Array, column: Array) -> Int[Array, " 2"]:
