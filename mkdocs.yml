@@ -27,7 +27,7 @@ extra_css: [tables.css]
 nav:
   - Start: [index.md, tutorial.md, examples.md, glossary.md]
   - From a log to a certificate: [logs.md, positions.md, certificate.md, rehearsal.md]
-  - Keeping a robot clear: [guard.md, filter.md, arms.md, manipulation.md, scenes.md, robot.md]
+  - Keeping a robot clear: [guard.md, filter.md, arms.md, manipulation.md, cameras.md, scenes.md, robot.md]
   - In your framework: [gymnasium.md, lerobot.md, ros2.md]
   - Research: [paper.md, method.md, learner.md, reproduce.md, simulation.md, sweeps.md]
   - Evidence: [results.md, benchmarks.md]
