@@ -21,9 +21,9 @@ from mfcbf_jax.barriers.path_bounds import FAR
 # These trade room against time. The regions are free whatever they are.
 _EACH, _FEWEST = 6, 64  # planes: for one capsule, and to share; more capsules than that bring one each
 _AMPLE = 0.08, 1.5  # metres, and times its travel: a capsule with this much room needs no plane
-# A plane stands off from its point by these shares of the resolution and of the travel, so that it hides the
-# rough surface round that point too.
-_STAND_OFF = 0.2, 0.05
+# A plane stands off from its point, so that it hides the rough surface round that point too: by these shares
+# of the resolution, of the travel, and of how much further it is than the nearest of all.
+_STAND_OFF = 0.2, 0.05, 0.3
 _ROUNDING = 1e-5  # metres, of those that the cloud's radius allows for
 
 
@@ -61,6 +61,7 @@ def corridor(cloud: PointCloud, capsules: Capsules, travel: Float[Array, " count
     ample = _AMPLE[0] + _AMPLE[1] * moving
     enough = zero + FAR if travel is None else ample
     found = distances(cloud, capsules, enough)
+    least = found[0].min()
     slots = min(_EACH * count, max(count, _FEWEST))
 
     def shortage(beyond: Array, used: Array) -> Array:
@@ -74,11 +75,11 @@ def corridor(cloud: PointCloud, capsules: Capsules, travel: Float[Array, " count
         slot, beyond, column, used, hiding, planes = carry
         which = jnp.where(column > 0, shortage(beyond, used), -FAR).argmax()
         capsule, mine = jax.tree.map(lambda x: x[..., which], capsules), jnp.arange(count) == which
-        normal, offset, clearance = _plane(cloud, capsule, column[which], moving[which])
+        normal, offset = _plane(cloud, capsule, column[which], moving[which], least)
         hides = jnp.append(normal, offset - capsule.radius - cloud.radius + _ROUNDING)
         hiding = jax.lax.dynamic_update_slice(hiding, hides[None, None], (which, used[which], 0 * which))
         planes = jax.lax.dynamic_update_index_in_dim(planes, jnp.hstack([which, normal, offset]), slot, 0)
-        lower, leaf = _nearest(cloud, capsule, clearance, enough[which], hiding[which])
+        lower, leaf = _nearest(cloud, capsule, least, enough[which], hiding[which])
         beyond, column = jnp.where(mine, jnp.maximum(beyond, lower), beyond), jnp.where(mine, leaf, column)
         return slot + 1, beyond, column, used + mine, hiding, planes
 
@@ -89,8 +90,10 @@ def corridor(cloud: PointCloud, capsules: Capsules, travel: Float[Array, " count
     return Corridor(found[0], beyond, column, planes[:, 0].astype(int), planes[:, 1:4].T, planes[:, 4])
 
 
-def _plane(cloud: PointCloud, capsule: Capsules, column: Array, travel: Array) -> tuple[Array, Array, Array]:
-    """The normal and offset of a plane between a capsule and a leaf, and their clearance.
+def _plane(
+    cloud: PointCloud, capsule: Capsules, column: Array, travel: Array, least: Array
+) -> tuple[Array, Array]:
+    """The normal and offset of a plane between a capsule and a leaf.
 
     It lies along the surface if that hides the leaf, so that the capsule can slide. Else it faces the leaf.
     """
@@ -102,6 +105,7 @@ def _plane(cloud: PointCloud, capsule: Capsules, column: Array, travel: Array) -
     )
     clearance = distance - apart
     stand_off = _STAND_OFF[0] * cloud.resolution + _STAND_OFF[1] * travel
+    stand_off += _STAND_OFF[2] * jnp.maximum(clearance - jnp.maximum(least, 0), 0)
     room = clearance - jnp.clip(clearance / 2, 0, stand_off)
 
     def offset_along(normal: Array) -> Array:
@@ -110,7 +114,7 @@ def _plane(cloud: PointCloud, capsule: Capsules, column: Array, travel: Array) -
     length, surface = length_and_direction(leaf.normal * jnp.sign(dot(leaf.normal, facing)))
     slides = (length > 0) & (dot(surface, leaf.center) + apart <= offset_along(surface))
     normal = jnp.where(slides, surface, facing)
-    return normal, offset_along(normal), clearance
+    return normal, offset_along(normal)
 
 
 def _nearest(
