@@ -18,7 +18,7 @@ from mfcbf_jax.arms.collision._grasp_bound import carried_to_links, carried_to_o
 from mfcbf_jax.arms.collision.approach import between_segments, support_planes
 from mfcbf_jax.arms.collision.narrow_phase import OPENED, nearest_pairs, outer_and_inner, take
 from mfcbf_jax.arms.collision.pairs import Pairs, opened_count
-from mfcbf_jax.arms.collision.path_poses import allowances, ends_along, poses_along
+from mfcbf_jax.arms.collision.path_poses import allowances, ends_along, least_change, poses_along
 from mfcbf_jax.arms.collision.piece_bounds import (
     NEAREST,
     Block,
@@ -87,6 +87,8 @@ def arm_bound(
     )
     moving = (arm.moves[:, links[kinds[0]]] != arm.moves[:, kinds[1]]).T
     weights = jnp.vstack([-jnp.abs(gradient), jnp.minimum(rate, 0)]).T
+    here = Rows(dot(ends[:, end], normal) - offset, gradient, rate)
+    levers = reach[:, end] * moving[kind[: len(end)]].T
 
     def along(paths: Paths) -> tuple[Array, None]:
         poses = poses_along(arm, q[:, None] + paths.center)
@@ -97,11 +99,12 @@ def arm_bound(
         height = jnp.vstack([total(part.swapaxes(0, 1)) for part in heights]) - level[:, None]
         whole, turned, bowed = allowances(arm, paths, reach.T[kinds[0]], moving)
         height += weights @ jnp.vstack([paths.spread, paths.time]) - (turned + bowed)[kind[: len(end)]]
+        height = jnp.maximum(height, (here.h + least_change(arm, paths, here, levers))[:, None])
         moved = (points[bounded] - ends.T[bounded, :, None]).swapaxes(0, 1)
         rest = beyond[:, None] - root(dot(moved, moved)) - (whole + bowed)[kind[len(end) :]]
         return jnp.vstack([height, rest, *(block.along(paths, poses) for block in blocks)]), None
 
-    now = [Rows(dot(ends[:, end], normal) - offset, gradient, rate), unsteered(beyond, n)]
+    now = [here, unsteered(beyond, n)]
     distances += [block.distances for block in blocks]
     own = [np.arange(len(end)) >= others[0], np.zeros(len(beyond), bool)]
     own += [np.full(len(block.now.h), k >= others[1]) for k, block in enumerate(blocks)]

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from mfcbf_jax.arms.arm import Arm
 from mfcbf_jax.arms.geometry import Vectors, dot
 from mfcbf_jax.barriers.path_bounds import Paths
+from mfcbf_jax.barriers.rows import Rows
 from mfcbf_jax.runtime.reductions import largest, root, total
 
 
@@ -56,9 +57,41 @@ def allowances(arm: Arm, paths: Paths, reach: Float[Array, "kinds joints"], movi
 
     An end's second derivative by two joints is at most its reach from the outer one.
     """
-    slid = jnp.max(1.0 * arm.sliding @ (jnp.abs(paths.center) + paths.spread)) if arm.sliding.any() else 0
-    reach = moving * (reach + slid)
+    reach = moving * (reach + _slid(arm, paths))
     whole, angle = reach @ paths.spread, (1.0 * moving) @ (jnp.abs(paths.center) + paths.spread)
     legs, vertices = jnp.pad(jnp.abs(paths.legs), ((0, 0), (2, 1))), len(paths.time)
     longest = largest(jnp.stack([legs[:, shift : shift + vertices] for shift in range(4)]))
     return whole, whole * jnp.minimum(angle, 1), (root(reach) @ longest) ** 2 / 4
+
+
+def least_change(
+    arm: Arm, paths: Paths, now: Rows, reach: Float[Array, "joints *rows"]
+) -> Float[Array, "*rows"]:
+    """A lower bound on how the height of each end changes, anywhere on the paths, by Taylor's theorem.
+
+    `allowances` charge the nearest corner of a box with the curvature of the furthest, which forbids a quick
+    move away from a boundary. Here each joint pays for curvature only where it has gone. With the second
+    derivatives at most √(Rᵢ·Rⱼ), and mᵢ the furthest that joint i goes, the change at x is at least
+
+        Σⱼ (gⱼ·xⱼ − ½·Rⱼ·xⱼ² − κⱼ·|xⱼ|),        κⱼ = Σᵢ √(Rᵢ·Rⱼ)·mᵢ.
+
+    Of each two joints only one counts the other in its κ: the one that goes further. Each term is concave,
+    and so least at one end of that joint's range.
+
+    Args:
+        now: Gives the gradient g, and the rate at which each plane advances.
+        reach: R, from each joint; zero for one that does not move the end. It broadcasts against g.
+    """
+    low, high = (paths.center - paths.spread).min(axis=1), (paths.center + paths.spread).max(axis=1)
+    furthest, joints = jnp.maximum(high, -low), np.arange(arm.joints)
+    outdone = jnp.where(joints[:, None] > joints, furthest[:, None] >= furthest, furthest[:, None] > furthest)
+    lever = root(reach + (reach > 0) * _slid(arm, paths))
+    coupling = lever * jnp.tensordot(outdone * furthest, lever, 1)
+    ends = (x.reshape(-1, *[1] * now.rate.ndim) for x in (low, high))
+    worst = jnp.minimum(*(now.gradient * x - (lever * x) ** 2 / 2 - coupling * jnp.abs(x) for x in ends))
+    return total(worst) + jnp.minimum(now.rate, 0) * paths.time.max()
+
+
+def _slid(arm: Arm, paths: Paths) -> Any:
+    """The most by which sliding joints lengthen any reach."""
+    return jnp.max(1.0 * arm.sliding @ (jnp.abs(paths.center) + paths.spread)) if arm.sliding.any() else 0

@@ -18,7 +18,7 @@ from mfcbf_jax.arms.collision.narrow_phase import (
     take,
 )
 from mfcbf_jax.arms.collision.pairs import Pairs
-from mfcbf_jax.arms.collision.path_poses import allowances, reach_of
+from mfcbf_jax.arms.collision.path_poses import allowances, least_change, reach_of
 from mfcbf_jax.arms.geometry import Vectors, cross, dot
 from mfcbf_jax.arms.shapes import Shape
 from mfcbf_jax.barriers.path_bounds import FAR, Paths
@@ -84,13 +84,15 @@ def against_obstacles(
         jnp.broadcast_to(-speed, h.shape).ravel(),
     )
     weights = jnp.vstack([-jnp.abs(now.gradient), jnp.minimum(now.rate, 0)]).T
+    levers = jnp.tile(take(posed.reach, capsule) * moving, h.size // len(capsule))
 
     def along(paths: Paths, poses: Array) -> Array:
         _, turned, bowed = allowances(posed.arm, paths, take(posed.reach, capsule).T, moving.T)
         height = (
             dot(_ends_along(pieces, poses), normal[:, None, ..., None]) - level[..., None] - (turned + bowed)
         )
-        return height.reshape(h.size, -1) + weights @ jnp.vstack([paths.spread, paths.time])
+        height = height.reshape(h.size, -1) + weights @ jnp.vstack([paths.spread, paths.time])
+        return jnp.maximum(height, (now.h + least_change(posed.arm, paths, now, levers))[:, None])
 
     return Block((distance - pieces.radius).ravel(), now, along)
 
@@ -110,6 +112,8 @@ def against_itself(posed: Posed, pairs: Pairs, chosen: Int[Array, " count"], ope
     slopes = posed.gradient(points, normal[:, :, None], sign[:, None, None, None])
     steepest = total(jnp.where(lowest[:, None], slopes.reshape(-1, *heights.shape).swapaxes(0, 1), 0))
     now = Rows(h.ravel(), steepest.reshape(len(sign), -1), 0 * h.ravel())
+    each = Rows(heights, slopes.reshape(-1, *heights.shape), jnp.zeros_like(heights))
+    levers = (reach * jnp.abs(sign))[:, None, None, None]
     carrier = take(posed.frames[:, :3].T, inner.link)
     local, level = [dot(carrier[axis], normal) for axis in range(3)], offset - dot(carrier[3], normal)
 
@@ -122,7 +126,8 @@ def against_itself(posed: Posed, pairs: Pairs, chosen: Int[Array, " count"], ope
             sum(local[axis][:, None, ..., None] * seen[axis] for axis in range(3)) - level[:, None, ..., None]
         )
         height -= (jnp.abs(slopes).T @ paths.spread).reshape(height.shape)
-        return (smallest(height) - (turned + bowed)).reshape(h.size, -1)
+        anywhere = smallest(heights + least_change(posed.arm, paths, each, levers))
+        return jnp.maximum(smallest(height) - (turned + bowed), anywhere[..., None]).reshape(h.size, -1)
 
     return Block(gap.ravel(), now, along)
 
