@@ -173,7 +173,9 @@ def _tick(
 ) -> tuple[GuardState, Array, GuardInfo, Array]:
     """`step`, once the barriers' motion is known. It also returns where stopping would leave the robot."""
     first, tripped, late = jnp.isnan(state.time), state.off_track, clock.elapsed > 1.001 * model.hold
-    q = _servo.unwrapped(model, q, state.reading.q)
+    # A servo's first reading is on the turn of its standing target, which does not wrap.
+    near = jnp.where(jnp.isnan(state.reading.q), state.targets.sent if state.targets else q, state.reading.q)
+    q = _servo.unwrapped(model, q, near)
     if state.targets is not None:
         state, wanted = _with_servo_read(model, state, q, wanted, clock.elapsed)
     state, latest, miss = _observed(model, state, q, clock)

@@ -158,6 +158,14 @@ def test_a_joint_goes_the_short_way_if_it_is_endless_and_otherwise_holds(wraps, 
     assert q[-1, 1] > 3.36 if endless else q[-1, 1] < 3.25 and "wraps" in infos[-1].reason
 
 
+def test_an_endless_joint_starts_on_the_turn_of_its_standing_target():
+    guard = guarded(endless=[1], contact=True)
+    q, _, infos = follow(
+        guard, started(guard, [0, 3.5]), lambda t: [0, 3.5], 0.5, lambda x: wrapped(x.read())
+    )
+    assert np.abs(q - [0, 3.5]).max() < COUNT and max(info.status for info in infos) == mf.Status.PASSED
+
+
 @pytest.mark.parametrize(
     "options",
     [{"contact": -1}, {"contact": "yes"}, {"lead": 0.1}, {"endless": [2]}, {"endless": [True, False]}],
