@@ -131,7 +131,7 @@ class GuardedRun:
         if np.linalg.norm(state.velocity[self.joints]) > _AT_REST + 2 * self._certificate.tube.floor:
             raise InputError("The robot is moving. A guarded run starts at rest.")
         self.q = state.q[self.joints] - self._origin  # the latest position
-        _, info = self._safe(self.q, self.q * (self._positions and self.guarded))
+        _, info = self._safe(self.q, self.q * (self._positions and self.guarded), time=0.0)
         self._safe.reset()
         nearest = None
         if info.h_min < 0 and row_names:
@@ -236,9 +236,7 @@ class GuardedRun:
         barriers = self._barriers_at and call_user_code("The barriers' function", self._barriers_at, t)
         self.q = state.q - self._origin
         try:
-            command, info = self._safe(
-                self.q, wanted if target is None else target, barriers, time=state.time
-            )
+            command, info = self._safe(self.q, wanted if target is None else target, barriers, time=t)
         except ValueError as error:
             raise RobotFault(f"The barriers cannot be used: {error}.") from error
         h, status, share, _ = info
@@ -327,12 +325,12 @@ def run_guarded(
     """Send `controller(t, q)` through the guard for `seconds`, and return the least h and the timing.
 
     For a robot that takes positions, the controller returns a target.
-    The controller and the barriers work in `joints`, by default the certificate's; the others are held
-    still. `barriers` may be a function of t. Commands are slowed to `max_speed`, by default the certified
-    speeds. `log` names a new CSV file. `hold` is the longest pause that is tolerated, by default the robot's
-    watchdog time. The other arguments are as for `make_guard`; `braking` and `braking_delay` default to the
-    robot's own, if it has them. A certificate of the paper's design, or with no response, runs behind the
-    filter.
+    The controller and the barriers work in `joints`, by default the certificate's; the others are held still.
+    `barriers` may be a function of t, which is also the clock of their frames and sightings. Commands are
+    slowed to `max_speed`, by default the certified speeds. `log` names a new CSV file. `hold` is the longest
+    pause that is tolerated, by default the robot's watchdog time. The other arguments are as for
+    `make_guard`; `braking` and `braking_delay` default to the robot's own, if it has them. A certificate of
+    the paper's design, or with no response, runs behind the filter.
 
     Raises `InputError`, before any motion, if the certificate does not cover the robot or the start is
     not safe. Raises `RobotFault`, after stopping the robot, if the run ends early or is interrupted.

@@ -11,6 +11,7 @@ from scipy.spatial import cKDTree
 import mfcbf_jax as mf
 from mfcbf_jax.arms.geometry import rotation_matrix
 from mfcbf_jax.barriers.path_bounds import Paths
+from mfcbf_jax.robot.simulated.plant_robot import LoopRobot
 from mfcbf_jax.sim.loops import make_loop
 from mfcbf_jax.sim.step_log import record_steps
 from mfcbf_jax.trials.cells import ARM
@@ -313,6 +314,26 @@ def test_a_lost_track_grows_until_it_stops_the_robot_and_says_so(small):
     (_, _, early, _), (_, _, late, info) = rows[50], rows[-1]
     assert early[0] > 0.49 and abs(late).max() < 1e-9
     assert "at rest before" in info.reason and "to hand" in info.reason and info.h_min < 0
+
+
+@pytest.mark.slow
+def test_a_guarded_run_keeps_frames_on_its_own_clock():
+    class Late(LoopRobot):
+        def read(self):
+            state = super().read()
+            return mf.State(state.time + 5000, state.q, state.velocity)
+
+    robot, points = (
+        Late(make_loop(3, lag=LAG, acceleration=6, period=PERIOD), FORWARD),
+        floor(np.random.default_rng(0), 100),
+    )
+
+    def cell_at(t):
+        return mf.arm_clearance(SMALL, mf.point_cloud(points, time=min(t, 0.5)), self_collision=False)
+
+    with pytest.raises(mf.RobotFault, match=r"frame is 0\.2\d s old"):
+        mf.run_guarded(robot, lambda t, q: np.array([0.5, 0, 0]), certificate_of(3), cell_at, seconds=2)
+    assert robot.read().q[0] > 0.3
 
 
 @pytest.mark.slow
