@@ -5,6 +5,8 @@ and on a busy machine now and then longer than a tick. The settings that avoid t
 ones, so a version that lacks them gets ordinary compilation and a warning.
 """
 
+import ctypes
+import platform
 import re
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -94,6 +96,7 @@ def compile_for_latency(
                 identity = _identity(function, key, arguments) if one_kernel else None
                 lowering = partial(lower, function, arguments, one_kernel)
                 compiled = load_or_compile(lowering, arguments, _OPTIONS, identity)
+                _release_free_memory()
                 if one_kernel and not is_one_kernel(compiled):
                     reason = f"JAX {jax.__version__} did not make one routine of it"
                     warnings.warn(f"{_UNTUNED}: {reason}", stacklevel=2)
@@ -135,6 +138,12 @@ def _by_reference(kernel: Callable[..., Array], read: Callable[[Any], Any]) -> C
 
 def _in_place(array: np.ndarray) -> Array:
     return jax.device_put(np.asarray(array), _calling_thread(), may_alias=True)
+
+
+def _release_free_memory() -> None:
+    """glibc otherwise keeps the hundreds of megabytes that compiling has used and freed."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _identity(function: Callable[..., Array], key: Hashable, arguments: Any) -> Any:
