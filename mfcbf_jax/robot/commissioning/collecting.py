@@ -116,7 +116,7 @@ def draw_trial(random: np.random.Generator, plan: StepPlan, offset: Joints, peri
     the robot's ramp makes of it, which need not be its mean.
     """
     steps, held = draw_steps(random, plan, offset), max(1, round(plan.hold / period))
-    commands = np.repeat(steps, held, axis=0)
+    commands, random = np.repeat(steps, held, axis=0), random.spawn(1)[0]  # so a seed keeps its steps
     if plan.chatter and random.random() < _chatter.SHARE:
         low, high = (x.clip(-plan.speed, plan.speed) for x in _fitting(plan, offset + steps[0] * plan.hold))
         commands[held : 2 * held] = _chatter.recorded_chatter(random, low, high, held, period)
