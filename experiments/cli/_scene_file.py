@@ -2,6 +2,7 @@
 
 import io
 from pathlib import Path
+from typing import Any
 
 import yaml
 from omegaconf import DictConfig, OmegaConf
@@ -9,8 +10,6 @@ from omegaconf.errors import OmegaConfBaseException
 
 from mfcbf_jax.errors import InputError
 from mfcbf_jax.experiments.cli.yaml_limits import check_yaml
-from mfcbf_jax.scenes.parser import parse_scenario
-from mfcbf_jax.scenes.scenario import Scenario
 
 
 def loaded(path: Path, what: str) -> DictConfig:
@@ -23,12 +22,12 @@ def loaded(path: Path, what: str) -> DictConfig:
     return node
 
 
-def scenario_in(path: Path) -> Scenario:
-    """The robot's workspace, which needs no goal or duration."""
+def scene_settings(path: Path) -> dict[str, Any]:
+    """For `parse_scenario`, with the references written out."""
     try:
         config = OmegaConf.create({"scenario": loaded(path, "scene")})  # as references expect
         settings = OmegaConf.to_container(config.scenario, resolve=True)
     except OmegaConfBaseException as error:
         raise InputError(f"Cannot read the scene {path}: {error}") from error
     assert isinstance(settings, dict)
-    return parse_scenario({str(key): value for key, value in settings.items()}, path.parent, task=False)
+    return {str(key): value for key, value in settings.items()}

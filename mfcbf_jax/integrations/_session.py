@@ -23,6 +23,7 @@ from mfcbf_jax.integrations._host import HostedLoop
 from mfcbf_jax.robot.coverage import certified_speed, check_coverage, hold_for, longest_tick
 from mfcbf_jax.robot.interface import JointBox, Joints
 from mfcbf_jax.robot.recorder import Recorder
+from mfcbf_jax.scenes.parser import parse_scenario
 from mfcbf_jax.scenes.scenario import Scenario
 
 COMPILING = "Making the guard. The first time, that may take a minute."
@@ -175,9 +176,10 @@ class Session:
 def read_scene(path: str | Path, names: Sequence[str], travel: JointBox | None = None) -> Scenario:
     """The scene in a file, which must be for these joints in this order, with its limits within `travel`."""
     # The command line's reader, so that a file means here what it means to `mfcbf simulate`.
-    from mfcbf_jax.experiments.cli._scene_file import scenario_in
+    from mfcbf_jax.experiments.cli._scene_file import scene_settings
 
-    scene = scenario_in(Path(path).expanduser())
+    file = Path(path).expanduser()
+    scene = parse_scenario(scene_settings(file), file.parent, task=False)
     if len(scene.start) != len(names) or scene.joints not in (None, tuple(range(len(names)))):
         raise InputError(f"The scene {path} must have these {len(names)} joints: {', '.join(names)}.")
     own = scene.arm.joint_names if scene.arm else ()
