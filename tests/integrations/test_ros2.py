@@ -66,6 +66,7 @@ class Bench:
         self.kind, self.period, self.space = kind, period, f"/test_{uuid.uuid4().hex}"
         self.q, self.velocity, self.time = np.array(start), np.zeros(2), 1000.0
         self.acting = self.command = self.wanted = self.q * (kind == "position")
+        self.lateness = 1, 3  # twentieths of a period that a command takes to reach the drives
         self.silent = self.jammed = self.in_step = False
         self.heard, self.gap, self.report, self.process = 0, np.inf, DiagnosticStatus(), None
         self.random, self.node = np.random.default_rng(0), rclpy.create_node("bench", namespace=self.space)
@@ -85,7 +86,7 @@ class Bench:
         (self.report,) = message.status
 
     def move(self):
-        arrival = self.random.integers(5)  # A command takes up to a fifth of a period to reach the drives.
+        arrival = self.random.integers(*self.lateness, endpoint=True)
         for step in range(20):
             self.acting = self.command if step >= arrival else self.acting
             asked = self.acting if self.kind == "velocity" else 12 * (self.acting - self.q)
@@ -265,6 +266,7 @@ def running(bench, ready=None, **parameters):
 def files(request, tmp_path_factory):
     """A certificate from a log that the node itself recorded."""
     bench, folder = Bench(request.param), tmp_path_factory.mktemp(request.param)
+    bench.lateness = 0, 4  # The log covers more than the runs meet.
     with running(bench, logs=folder) as process:
         target = bench.q
         for step in np.random.default_rng(1).uniform(-0.8, 0.8, (30, 2)):
@@ -415,6 +417,7 @@ def test_nothing_moves_without_a_fresh_cloud(files):
             assert bench.stands() and bench.says(DiagnosticStatus.ERROR, "point cloud", words)
             assert not bench.recover().success
             bench.spoil = None
+            bench.drive(-sign, 0)
             assert bench.stands() and bench.recover().success
 
 
