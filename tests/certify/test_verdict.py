@@ -16,7 +16,7 @@ def test_the_errors_of_a_stretched_planar_arm_add_up_at_its_tip():
 
 
 def test_learn_gives_it_for_the_joints_of_a_scenes_arm_that_the_log_covers(mfcbf, lag_log, tmp_path):
-    """The base alone moves the arm by its error times the arm's radius, some 0.6 m in this scene."""
+    """The base alone moves the arm by its error times the arm's radius, over 0.5 m in this scene."""
     write_log(tmp_path / "log.csv", lag_log(rates=(20,), trials=12, period=0.008))
     code, text = mfcbf("learn", "log.csv", "scenario=cell", "learner.seeds=1", "out=out")
     assert code == 0 and "start pose" in text, text
