@@ -86,14 +86,10 @@ def certified(name):
 
 
 def shaken(guard, robot, seed):
-    """The commands, and the least h and largest share of the bound, as the robot is shaken at a wall."""
+    """The commands, the least h and the largest share of the bound. Seed 0 drives head-on at the wall."""
     random, u, rows = np.random.default_rng(seed), np.zeros(2), []
     guard.reset(*[u] * guard.model.positions)
-    table = (
-        (random.uniform(-1.5, 1.5, (400 if seed % 2 else 2, 2)) + 0.5).clip(-1, 1)
-        if seed
-        else np.ones((1, 2))
-    )
+    table = (random.uniform(-1.5, 1.5, (400 if seed % 2 else 2, 2)) + 0.5).clip(-1, 1) if seed else [0.6, 0.8]
     for wanted in np.resize(table, (400, 2))[np.arange(400) // random.integers(1, 50)]:
         u, info = guard(robot.q, u + 0.3 * wanted if guard.model.positions else wanted)
         robot.send(u)
