@@ -3,7 +3,7 @@
 Try to make the guard cross, and compare it with the filter's designs and with guessed gains: on random
 simulated velocity loops and servos, robots with a jerk limit, friction and other effects, the MuJoCo arm,
 PyBullet's xArm, and a whole UR5e in clutter. It counts crossings and needless stops. The default needs the
-mujoco and pybullet extras, and takes about an hour on two cores.
+mujoco and pybullet extras, and takes over an hour on two cores.
 
   mfcbf stress loops=4 payloads=[]
   mfcbf stress seed=1

@@ -46,12 +46,12 @@ def kind_totals(scores: pl.DataFrame) -> Grid:
     """The guard alone, on each kind of robot."""
     guard = _in_joint_space(scores).filter(pl.col("design") == GUARD)
     guard = guard.with_columns(kind=pl.col("robot").str.split(" ").list.first())
-    header = ("the guard on", "robots", "runs crossed", "needless stops", "worst robot", *_TIMIDITY)
+    header = ("the guard on", "robots", "runs crossed", "needless stops", "most on a robot", *_TIMIDITY)
     rows = []
     for (kind,), offered in guard.group_by("kind", maintain_order=True):
         ran = offered.filter(pl.col("runs") > 0)
         robots = f"{len(ran)}" + f", {len(offered) - len(ran)} refused" * (len(ran) < len(offered))
-        worst = f"{_shown((100 * ran['stopped'] / ran['runs']).max())}% stopped" if len(ran) else "–"
+        worst = f"{_shown((100 * ran['stopped'] / ran['runs']).max())}%" if len(ran) else "–"
         rows.append(
             (kind, robots, "{:,} of {:,}".format(*_crossed(ran)), _stopped(ran), worst, *_timidity(ran))
         )
