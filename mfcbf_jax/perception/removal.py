@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from mfcbf_jax.arms.arm import Arm, finite
-from mfcbf_jax.arms.collision._grasp import Carried, capsules_at, fingers_of, load_of, unpacked
+from mfcbf_jax.arms.collision import _body
+from mfcbf_jax.arms.collision._grasp import unpacked
 from mfcbf_jax.arms.collision.clearance import ArmClearance
 from mfcbf_jax.arms.shapes import Capsule, Shape, capsule
 from mfcbf_jax.errors import InputError
@@ -59,16 +60,14 @@ def body_of(cell: ArmClearance | Arm, q: Numbers) -> list[Capsule]:
     if not isinstance(cell, ArmClearance | Arm):
         raise InputError(f"cell must come from arm_clearance, or be an arm, not a {type(cell).__name__}")
     arm, grasp = (cell, None) if isinstance(cell, Arm) else (cell.arm, cell.grasp)
-    grasp, frames, every = unpacked(arm, grasp), arm.frames(q), tuple(range(len(arm.capsules)))
-    if not np.isfinite(frames).all():
+    if not np.isfinite(frames := arm.frames(q)).all():
         raise InputError(f"q must be finite, not {q}")
-    fingers = fingers_of(arm, grasp, every) if grasp.opened else None
-    body = [capsules_at(arm, frames, arm.contents[k]) for k in every if not (fingers and k in arm.swept)]
-    if fingers:
-        body.append(_placed(fingers, frames))
-    if grasp.loaded:
-        body.append(_placed(load_of(arm, grasp), frames))
-    return body
+    if not arm.capsules:
+        return []
+    body = _body.body_of(arm, tuple(range(len(arm.capsules))), unpacked(arm, grasp))
+    (start, span, radius, kept), parts = body.capsules(frames), body.pieces.part
+    stacks = (kept & (parts == part) for part in np.unique(parts[kept]))
+    return [capsule(start.T[own], (start + span).T[own], radius[own]) for own in stacks]
 
 
 def checked_padding(padding: Any) -> float:
@@ -85,8 +84,3 @@ def refuse_creep(cell: Any, padding: float, remedy: str = "") -> None:
             f"an obstacle would vanish in the padding of {padding:g} m, and the arm would creep into it. "
             f"Make the cell's cloud, and each frame, with margin={padding:g}{remedy}"
         )
-
-
-def _placed(carried: Carried, frames: np.ndarray) -> Capsule:
-    start, end = carried.placed(frames).transpose(1, 2, 0)
-    return capsule(start, end, carried.radius)
