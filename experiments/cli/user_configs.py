@@ -1,7 +1,6 @@
 """A user's own YAML files, as options that Hydra can compose: a robot, a scenario, or a whole config."""
 
 import hashlib
-import io
 import json
 import os
 import re
@@ -15,21 +14,12 @@ from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 
 from mfcbf_jax.errors import InputError
+from mfcbf_jax.experiments.cli._scene_file import loaded
 from mfcbf_jax.experiments.cli.yaml_limits import check_yaml
 
 YAML = (".yaml", ".yml")
 GROUPS = ("robot", "scenario", "design", "controller", "shield")
 FOLDERS = "MFCBF_CONFIG_DIRS"  # the variable that tells a job, in whatever process, where factories may lie
-
-
-def loaded(path: Path, what: str) -> DictConfig:
-    try:
-        node = OmegaConf.load(io.StringIO(check_yaml(path).decode()))
-    except (OSError, UnicodeError, yaml.YAMLError) as error:
-        raise InputError(f"Cannot read the {what} {path}: {error}") from error
-    if not isinstance(node, DictConfig):
-        raise InputError(f"The {what} {path} must hold `key: value` lines.")
-    return node
 
 
 def choice(group: str, given: str) -> str:
