@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mfcbf_jax.barriers.joint_space import Barrier
-from mfcbf_jax.barriers.path_bounds import FAR, Paths, lowest_rows, noise_of
+from mfcbf_jax.barriers.path_bounds import FAR, PathBound, Paths, lowest_rows
 from mfcbf_jax.barriers.rows import joined
 from mfcbf_jax.guard._levels import Level, Place, required_of
 from mfcbf_jax.guard._proposals import propose
@@ -114,7 +114,16 @@ def decide(model: Model, known: Situation, barriers: tuple[Barrier, ...], wanted
         waiting = (lows([x for x, _ in along(model, separations, paths_from(anchor, free), free)]) < 0).any()
     threatened = jnp.array(False)
     for moved, bound, (values, _) in zip(known.moved, bounds, stopped, strict=True):
-        if not bound.separation:
-            threatened |= moved & ~every(values.min(axis=1) >= -noise_of([bound]))
+        threatened |= moved & _is_entered(bound, values)
     rest = q + paths.center[:, -1]
     return Decision(command, anchor, levels, h_min, threatened, escapes, steered, rest, steered & waiting)
+
+
+def _is_entered(bound: PathBound, stopped: Float[Array, "rows vertices"]) -> Array | bool:
+    """Whether the stopping path leads into a barrier, by more than its sensor's noise."""
+    if bound.separation:
+        return False
+    if bound.noise is None:
+        return ~every(stopped.min(axis=1) >= 0)
+    # A cloud's rows with no direction only limit the travel, and say nothing of where its points are.
+    return ((stopped.min(axis=1) < -bound.noise) & (bound.now.gradient != 0).any(axis=0)).any()
