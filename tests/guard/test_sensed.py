@@ -339,32 +339,30 @@ def test_a_guarded_run_keeps_frames_on_its_own_clock():
 @pytest.mark.slow
 def test_a_ur5e_that_is_jogged_among_noisy_frames_touches_no_point(shared_scenes):
     """Each jog heads for a pose inside the cloud: the real scan in one run of four, else a random one."""
-    scan, random = (
-        on_its_table(mf.read_points(shared_scenes / "table_with_mug.pcd")),
-        np.random.default_rng(6),
-    )
-    cell = mf.arm_clearance(ARM, mf.point_cloud(scan))
+    scan = on_its_table(mf.read_points(shared_scenes / "table_with_mug.pcd"))
+    cell, random = mf.arm_clearance(ARM, mf.point_cloud(scan)), np.random.default_rng(6)
     guard, closest, statuses = mf.make_guard(certificate_of(6), cell), [], []
+    values = jax.jit(jax.vmap(lambda cell, q: mf.barrier_values(cell, q).min(), (None, 0)))
     while len(closest) < RUNS:
         points = scan[::4] if len(closest) % 4 == 0 else np.vstack([random_cloud(random) for _ in range(3)])
-        cells = [
-            cell.with_cloud(mf.point_cloud(points + random.normal(0, 0.002, points.shape))) for _ in range(5)
-        ]
+        clean = mf.arm_clearance(ARM, mf.point_cloud(points), self_collision=False)
         poses = OVER_TABLE + random.normal(0, 0.5, (30, 6))
-        h = np.array([cells[0].named_values(q)[0].min() for q in poses])
-        inside = [q for q in poses[h < -0.01] if min(cell.self_distances(q).values()) > 0]
-        if h.max() < 0.02 or not inside:
+        h, own = np.array(values(clean, poses)), np.array(values(mf.arm_clearance(ARM), poses))
+        free, inside = np.minimum(h, own), poses[(h < -0.01) & (own > 0)]
+        if free.max() < 0.02 or not len(inside):
             continue
-        start, tree, near = poses[h.argmax()], cKDTree(points), []
+        start, noisy = poses[free.argmax()], points + random.normal(0, 0.002, (5, *points.shape))
+        cells = [cell.with_cloud(mf.point_cloud(frame)) for frame in noisy]
         ways = [(goal - start) / np.abs(goal - start).max() for goal in random.permutation(inside)[:2]]
 
         def wanted(t, ways=ways):
             return 0.9 * ways[0] if t < 1.8 else -0.9 * ways[0] if t < 2.2 else 0.9 * ways[-1] * (t < 3.2)
 
         rows = list(drive(guard, lambda t, cells=cells: cells[int(25 * t) % 5], wanted, 4.5, start))
-        near = sorted(rows, key=lambda row: row[-1].h_min)[:40:8] + rows[::30]
-        closest.append(min(distance(cell, tree, q) for _, q, *_ in near))
+        path, tree = np.array([q for _, q, *_ in rows]), cKDTree(points)
+        h = np.array(values(clean, path))
+        assert h.min() > 0 and np.ptp(path[-40:], axis=0).max() < 1e-6
+        closest.append(min(distance(cell, tree, q) for q in path[np.argsort(h)[:12:4]]))
         statuses += [info.status for *_, info in rows]
-        assert np.abs(rows[-1][1] - rows[-40][1]).max() < 1e-6
     print(f"Least {min(closest):.4f}, median {np.median(closest):.4f}; statuses {np.bincount(statuses)}")
     assert min(closest) > 0 and np.median(closest) < 0.025
