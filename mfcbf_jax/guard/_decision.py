@@ -17,7 +17,7 @@ from mfcbf_jax.guard._verifier import Check, along, let_out, lows, verify
 from mfcbf_jax.guard.model import Model
 from mfcbf_jax.guard.monitor import Predictions
 from mfcbf_jax.guard.stopping import Motion, coasting_of, ramp, stopping_paths
-from mfcbf_jax.runtime._fusion import materialised
+from mfcbf_jax.runtime._fusion import in_any_batch, materialised
 from mfcbf_jax.runtime.reductions import every, largest, smallest, total
 
 _RESTING = 1e-3  # of full speed, for the low-passed commands
@@ -112,18 +112,17 @@ def decide(model: Model, known: Situation, barriers: tuple[Barrier, ...], wanted
     waiting = jnp.array(False)
     if separations := [bound for bound in bounds if bound.separation]:
         waiting = (lows([x for x, _ in along(model, separations, paths_from(anchor, free), free)]) < 0).any()
-    threatened = jnp.array(False)
-    for moved, bound, (values, _) in zip(known.moved, bounds, stopped, strict=True):
-        threatened |= moved & _is_entered(bound, values)
-    rest = q + paths.center[:, -1]
+    threatened, rest = jnp.array(False), q + paths.center[:, -1]
+    for barrier, bound, (values, _), moved in zip(barriers, bounds, stopped, known.moved, strict=True):
+        threatened |= _is_entered(barrier, bound, values, rest, moved)
     return Decision(command, anchor, levels, h_min, threatened, escapes, steered, rest, steered & waiting)
 
 
-def _is_entered(bound: PathBound, stopped: Float[Array, "rows vertices"]) -> Array | bool:
-    """Whether the stopping path leads into a barrier, by more than its sensor's noise."""
-    if bound.separation:
-        return False
+def _is_entered(barrier: Barrier, bound: PathBound, stopped: Array, rest: Array, moved: Array) -> Array:
+    """Whether a barrier has `moved` into the `stopped` paths, which lead to `rest`."""
+    suspected = moved & ~every(stopped.min(axis=1) >= 0) & (not bound.separation)
     if bound.noise is None:
-        return ~every(stopped.min(axis=1) >= 0)
-    # A cloud's rows with no direction only limit the travel, and say nothing of where its points are.
-    return ((stopped.min(axis=1) < -bound.noise) & (bound.now.gradient != 0).any(axis=0)).any()
+        return suspected
+    # A cloud's planes change with each frame and reach beyond its points, so the points themselves are asked.
+    deepest = jax.lax.cond(in_any_batch(suspected), lambda: barrier.rows(rest).h.min(), lambda: 0 * rest[0])
+    return suspected & (deepest < -bound.noise.max())

@@ -184,6 +184,15 @@ def test_points_inside_the_arm_do_not_move_it(small):
     assert info.h_min < 0 and (q == FORWARD).all()
 
 
+def test_a_frame_that_puts_a_wall_in_the_stopping_path_is_reported(small):
+    guard, cell = small
+    side = np.random.default_rng(0).uniform([0.2, 0, 0.2], [0.8, 0, 0.8], (20_000, 3))
+    wall = cell.with_cloud(mf.point_cloud(side @ rotation_matrix(np.array([0, 0, -0.5]))))
+    rows = list(drive(guard, lambda t: wall if t > 0.5 else cell, np.array([0.9, 0, 0]), 0.6))
+    first = next(info for *_, info in rows if info.status > mf.Status.FILTERED)
+    assert first.status == mf.Status.INFEASIBLE and first.h_min > 0 and "jumped" in first.reason
+
+
 def test_a_frame_that_is_too_old_stops_the_robot_until_the_next(small):
     (guard, cell), points = small, floor(np.random.default_rng(0))
     old, new, foreign = (cell.with_cloud(mf.point_cloud(points, time=t, max_age=0.3)) for t in (0, 1, 1.7e9))
@@ -338,27 +347,28 @@ def test_a_guarded_run_keeps_frames_on_its_own_clock():
 
 @pytest.mark.slow
 def test_a_ur5e_that_is_jogged_among_noisy_frames_touches_no_point(shared_scenes):
-    """Each jog heads for a pose inside the cloud: the real scan in one run of four, else a random one."""
+    """The jogs are those of the cluttered cells: eight at random in 8 s. The arm is then asked to stand."""
     scan = on_its_table(mf.read_points(shared_scenes / "table_with_mug.pcd"))
     cell, random = mf.arm_clearance(ARM, mf.point_cloud(scan)), np.random.default_rng(6)
     guard, closest, statuses = mf.make_guard(certificate_of(6), cell), [], []
     values = jax.jit(jax.vmap(lambda cell, q: mf.barrier_values(cell, q).min(), (None, 0)))
     while len(closest) < RUNS:
-        points = scan[::4] if len(closest) % 4 == 0 else np.vstack([random_cloud(random) for _ in range(3)])
+        scattered = random.uniform([-1, -1, 0], [1, 1, 1], (100, 3))
+        others = [floor(random, 20_000), scattered, random_cloud(random), random_cloud(random)]
+        points = scan[::4] if len(closest) % 4 == 0 else np.vstack(others)
         clean = mf.arm_clearance(ARM, mf.point_cloud(points), self_collision=False)
         poses = OVER_TABLE + random.normal(0, 0.5, (30, 6))
-        h, own = np.array(values(clean, poses)), np.array(values(mf.arm_clearance(ARM), poses))
-        free, inside = np.minimum(h, own), poses[(h < -0.01) & (own > 0)]
-        if free.max() < 0.02 or not len(inside):
+        free = np.minimum(*(np.array(values(x, poses)) for x in (clean, mf.arm_clearance(ARM)))) > 0.025
+        if not free.any():
             continue
-        start, noisy = poses[free.argmax()], points + random.normal(0, 0.002, (5, *points.shape))
+        start, noisy = poses[free][0], points + random.normal(0, 0.002, (5, *points.shape))
         cells = [cell.with_cloud(mf.point_cloud(frame)) for frame in noisy]
-        ways = [(goal - start) / np.abs(goal - start).max() for goal in random.permutation(inside)[:2]]
+        jogs, switches = random.uniform(-1.5, 1.5, (8, 6)).clip(-0.95, 0.95), random.uniform(0, 8, 7)
 
-        def wanted(t, ways=ways):
-            return 0.9 * ways[0] if t < 1.8 else -0.9 * ways[0] if t < 2.2 else 0.9 * ways[-1] * (t < 3.2)
+        def wanted(t, jogs=jogs, switches=switches):
+            return jogs[(t > switches).sum()] * (t < 8)
 
-        rows = list(drive(guard, lambda t, cells=cells: cells[int(25 * t) % 5], wanted, 4.5, start))
+        rows = list(drive(guard, lambda t, cells=cells: cells[int(25 * t) % 5], wanted, 9.3, start))
         path, tree = np.array([q for _, q, *_ in rows]), cKDTree(points)
         h = np.array(values(clean, path))
         assert h.min() > 0 and np.ptp(path[-40:], axis=0).max() < 1e-6

@@ -22,8 +22,9 @@ from mfcbf_jax.barriers.path_bounds import FAR
 _EACH, _FEWEST = 6, 64  # planes: for one capsule, and to share; more capsules than that bring one each
 _AMPLE = 0.08, 1.5  # metres, and times its travel: a capsule with this much room needs no plane
 # A plane stands off from its point, so that it hides the rough surface round that point too: by these shares
-# of the resolution, of the travel, and of how much further it is than the nearest of all.
-_STAND_OFF = 0.2, 0.05, 0.3
+# of the resolution, and of how much further it is than the nearest of all.
+_STAND_OFF = 0.2, 0.3
+_SLIDING = 0.05  # of the travel: by so much more, if it can then lie along the surface
 _ROUNDING = 1e-5  # metres, of those that the cloud's radius allows for
 
 
@@ -104,17 +105,16 @@ def _plane(
         start + nearest_share(leaf.center, start, span) * span - leaf.center
     )
     clearance = distance - apart
-    stand_off = _STAND_OFF[0] * cloud.resolution + _STAND_OFF[1] * travel
-    stand_off += _STAND_OFF[2] * jnp.maximum(clearance - jnp.maximum(least, 0), 0)
-    room = clearance - jnp.clip(clearance / 2, 0, stand_off)
+    usual = _STAND_OFF[0] * cloud.resolution + _STAND_OFF[1] * jnp.maximum(clearance - least.clip(min=0), 0)
 
-    def offset_along(normal: Array) -> Array:
+    def offset_along(normal: Array, stand_off: Array) -> Array:
+        room = clearance - jnp.clip(clearance / 2, 0, stand_off)
         return dot(normal, start) + jnp.minimum(dot(normal, span), 0) - room
 
     length, surface = length_and_direction(leaf.normal * jnp.sign(dot(leaf.normal, facing)))
-    slides = (length > 0) & (dot(surface, leaf.center) + apart <= offset_along(surface))
-    normal = jnp.where(slides, surface, facing)
-    return normal, offset_along(normal)
+    flat = offset_along(surface, usual + _SLIDING * travel)
+    slides = (length > 0) & (dot(surface, leaf.center) + apart <= flat)
+    return jnp.where(slides, surface, facing), jnp.where(slides, flat, offset_along(facing, usual))
 
 
 def _nearest(
