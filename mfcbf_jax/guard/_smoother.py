@@ -6,7 +6,7 @@ If v ramps at no more than a, so does u, and its jerk is at most 2a/(N·dt). The
 part of the tables from which stopping paths are drawn, and the verifier knows nothing of it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -52,7 +52,7 @@ def advanced(weights: Array, smoother: Smoother, periods: Array | float) -> Smoo
     return Smoother(smoother.verified, kept + jnp.outer(weights[0] * copies, smoother.verified), owed - ticks)
 
 
-def travel_to_come(weights: Array, smoother: Smoother, period: Array) -> Float[Array, " n"]:
+def travel_to_come(weights: Array, smoother: Smoother, period: Array | float) -> Any:
     """How much further the commands so far take a servo's target than the last one that was sent."""
     return period * (smoother.queued[1:].sum(0) + (1 - weights[0]) * smoother.verified)
 

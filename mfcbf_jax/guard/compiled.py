@@ -15,7 +15,7 @@ from mfcbf_jax.barriers.joint_space import Barrier, Barriers, CustomBarrier, as_
 from mfcbf_jax.cbf._status import Status
 from mfcbf_jax.cbf.compiled import BarrierForm, SafetyFilter, make_filter, named_tracing_faults
 from mfcbf_jax.errors import InputError
-from mfcbf_jax.guard import _kernels, tick
+from mfcbf_jax.guard import _kernels, _smoother, tick
 from mfcbf_jax.guard._explanation import SELDOM, ExplainedInfo, Tick, explained
 from mfcbf_jax.guard._options import DEFAULT_HOLD, by_velocity, covered, guard_model, speed_limit
 from mfcbf_jax.guard.model import Model
@@ -193,6 +193,16 @@ class Guard:
             target = state.targets.sent.copy() if state.targets else None
         self.reset(target if target is not None and np.isfinite(target).all() else None)
         return True
+
+    @property
+    def travel_to_come(self) -> Float[np.ndarray, " joints"] | float:
+        """How far a smoothed target will still go. To jog it, add this and a tick's travel to the last."""
+        smoother = self._state.smoother
+        return (
+            0.0
+            if smoother is None
+            else _smoother.travel_to_come(self.model.smoothing, smoother, self._period)
+        )
 
     def copy(self) -> "Guard":
         """The same guard for another robot, at rest."""

@@ -158,7 +158,7 @@ class GuardedRun:
             if t >= seconds - robot.period / 2:
                 raise StopIteration
             wanted = controller(t, q - self._origin)
-            return self._target() + robot.period * wanted if self._positions and velocities else wanted
+            return self._jogged(wanted) if self._positions and velocities else wanted
 
         robot = self._robot
         more = ("h_min", "filter_status", "tube_error", "tube_bound", "error_share")
@@ -193,7 +193,7 @@ class GuardedRun:
 
     def guard_velocity(self, t: float, state: State, wanted: Joints) -> Joints:
         """One tick, for a caller who drives the robot by velocities itself."""
-        target = self._target() + self._robot.period * wanted if self._positions and self.guarded else None
+        target = self._jogged(wanted) if self._positions and self.guarded else None
         command, _ = self._guard(t, state, wanted, target)
         if self._trip is not None:
             raise self._trip
@@ -220,6 +220,9 @@ class GuardedRun:
 
     def _target(self) -> Joints:
         return standing_command(self._robot)[self.joints] - self._origin
+
+    def _jogged(self, velocity: Joints) -> Joints:
+        return self._target() + getattr(self._safe, "travel_to_come", 0.0) + self._robot.period * velocity
 
     def _guard_target(self, t: float, state: State, wanted: Joints) -> tuple[Joints, Sequence[float]]:
         standing, period = self._target(), self._robot.period

@@ -116,6 +116,17 @@ def whole_arm(random, gap):
     return start, [mf.arm_clearance(ARM, [table, post, mf.box(places[1], 0.1, rpy=way[0])])]
 
 
+def among_points(random, gap):
+    """Scattered points, a rough sheet through the arm, or a shell round its tool; with a hollow for the arm."""
+    start, local = random.uniform([-2, 0.3, -1.5], [2, 1.2, -0.3]), random.normal(size=(3000, 3))
+    sheet = local * [0.15, 0.15, 0.002] @ np.linalg.qr(random.normal(size=(3, 3)))[0]
+    kinds = 0.2 * local[:200], sheet, 0.1 * local / np.linalg.norm(local, axis=1)[:, None]
+    points = mf.without_arm(
+        ARM.flange_pose(start)[:3, 3] + kinds[random.integers(3)], ARM, start, 0.01 + 2 * abs(gap)
+    )
+    return start, [mf.arm_clearance(ARM, mf.point_cloud(points, allow_empty=True), self_collision=False)]
+
+
 def plans_for(made, scene, runs, seed):
     random, plans = np.random.default_rng(seed), []
 
@@ -199,6 +210,19 @@ def test_an_error_at_the_edge_of_the_bound_never_makes_it_cross(scene, double, o
     result = tally(made_up, scene, double, 4 * SCALE, 50 if scene is joint_space else 12, **options)
     assert result["crossed"] == 0 and result["of the leeway"] <= 1
     assert result["stopped by the monitor"] == 0 and result["mean ticks"] > TICKS / 2
+
+
+@pytest.mark.slow
+def test_it_never_crosses_into_a_cloud(made_up):
+    least = []
+    for seed in range(FIRST, FIRST + 6 * SCALE):
+        made = made_up(seed, 3, period=(0.02, 0.02, 0.008, 0.033)[seed % 4])
+        with jax.enable_x64(True):
+            h = np.array(play(made, plans_for(made, among_points, 6, seed))[0])[..., 0]
+        # The tool is at most 0.75 m from two joints, and 0.35 m from the third.
+        least += [*h[h[:, 0] > 1.85 * made.model.bound.floor[0]].min(axis=1)]
+    print(f"{len(least)} runs began clear. Their least h: {min(least):.4f}, median {np.median(least):.4f}")
+    assert len(least) > 20 and min(least) >= 0 and np.median(least) < 0.03
 
 
 @pytest.mark.slow

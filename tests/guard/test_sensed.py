@@ -186,8 +186,8 @@ def test_points_inside_the_arm_do_not_move_it(small):
 
 def test_a_frame_that_puts_a_wall_in_the_stopping_path_is_reported(small):
     guard, cell = small
-    side = np.random.default_rng(0).uniform([0.2, 0, 0.2], [0.8, 0, 0.8], (20_000, 3))
-    wall = cell.with_cloud(mf.point_cloud(side @ rotation_matrix(np.array([0, 0, -0.5]))))
+    side = np.random.default_rng(0).uniform([0.55, 0, 0.2], [0.8, 0, 0.8], (20_000, 3))
+    wall = cell.with_cloud(mf.point_cloud(side @ rotation_matrix(np.array([0, 0, -0.47]))))
     rows = list(drive(guard, lambda t: wall if t > 0.5 else cell, np.array([0.9, 0, 0]), 0.6))
     first = next(info for *_, info in rows if info.status > mf.Status.FILTERED)
     assert first.status == mf.Status.INFEASIBLE and first.h_min > 0 and "jumped" in first.reason

@@ -9,6 +9,7 @@ import pytest
 
 import mfcbf_jax as mf
 from mfcbf_jax.guard import _smoother, stopping
+from mfcbf_jax.guard.compiled import Guard
 
 PERIOD, TICKS = 0.02, 10
 
@@ -91,3 +92,14 @@ def test_a_fault_brakes_within_the_jerk_and_all_the_way_to_rest(made_up):
     resting = 40 + np.flatnonzero(~sent[40:].any(1))[0]
     assert status[39] == status[-1] == mf.Status.PASSED and (status[40:resting] == mf.Status.INVALID).all()
     assert np.abs(np.diff(sent, 2, axis=0)).max() < 2.0001 * model.acceleration[0] * PERIOD / TICKS
+
+
+@pytest.mark.slow
+def test_a_servo_that_is_jogged_by_velocities_reaches_the_wanted_speed(made_up):
+    model = made_up(0, period=PERIOD, positions=True, smoothing=TICKS * PERIOD).model
+    guard = Guard(replace(model, bound=model.bound._replace(floor=np.full(2, 100.0))), ())
+    guard.reset(np.zeros(2))
+    sent, velocity = [np.zeros(2)], np.array([0.5, -0.2])
+    for _ in range(100):
+        sent.append(guard(sent[-1], sent[-1] + guard.travel_to_come + PERIOD * velocity)[0])
+    assert (sent[-1] - sent[-2]) / PERIOD == pytest.approx(velocity, rel=0.02)

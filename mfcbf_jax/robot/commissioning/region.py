@@ -138,7 +138,8 @@ def robot_hazard_runner(
         def guard(_: float, state: State, wanted: Joints) -> tuple[Joints, tuple[()]]:
             # As in a guarded run, a shield of positions is asked for a target, and `drive` for its velocity.
             read = parts.needed(velocity=state.velocity)
-            asked = standing() + robot.period * wanted if positions else wanted
+            onward = getattr(safe, "travel_to_come", 0.0)
+            asked = standing() + onward + robot.period * wanted if positions else wanted
             command, info = safe(state.q - origin, asked, obstacles, time=state.time, **read)
             command = (command - standing()) / robot.period if positions else command
             if info.status in (Status.INVALID, Status.LATE, Status.STALE):
