@@ -117,7 +117,7 @@ def whole_arm(random, gap):
 
 
 def among_points(random, gap):
-    """Scattered points, a rough sheet through the arm, or a shell round its tool; with a hollow for the arm."""
+    """Scattered points, a rough sheet or a shell round the tool; with a hollow for the arm."""
     start, local = random.uniform([-2, 0.3, -1.5], [2, 1.2, -0.3]), random.normal(size=(3000, 3))
     sheet = local * [0.15, 0.15, 0.002] @ np.linalg.qr(random.normal(size=(3, 3)))[0]
     kinds = 0.2 * local[:200], sheet, 0.1 * local / np.linalg.norm(local, axis=1)[:, None]
