@@ -57,7 +57,7 @@ class Barrier(ABC):
         """This barrier, moving as its numbers were seen to change wherever it gives no velocity itself."""
         return self
 
-    def parts(self) -> tuple["Barrier", ...]:
+    def independent_parts(self) -> tuple["Barrier", ...]:
         """Barriers that together are this one. The guard keeps a level for each, so that one that moves
         loosens nothing for the others. Their opaque arrays come in the same order as its own.
         """
@@ -352,7 +352,7 @@ def as_tuple(barriers: Barriers) -> tuple[Barrier, ...]:
 
 
 def parts_of(barriers: Barriers) -> tuple[Barrier, ...]:
-    return tuple(part for barrier in as_tuple(barriers) for part in barrier.parts())
+    return tuple(part for barrier in as_tuple(barriers) for part in barrier.independent_parts())
 
 
 def barrier_rows(barriers: Barriers, q: Numbers, condensed: bool = False) -> Rows:

@@ -34,8 +34,8 @@ class JointSubset(Barrier):
     def path_bound(self, q: Array, ahead: Array, horizon: Array) -> PathBound:
         return self._bound(self.barrier.path_bound(self.pose + self.moved @ q, self.moved @ ahead, horizon))
 
-    def parts(self) -> tuple[Barrier, ...]:
-        return tuple(replace(self, barrier=part) for part in self.barrier.parts())
+    def independent_parts(self) -> tuple[Barrier, ...]:
+        return tuple(replace(self, barrier=part) for part in self.barrier.independent_parts())
 
     def as_of(self, time: Any) -> Self:
         older = self.barrier.as_of(time)

@@ -226,7 +226,7 @@ def test_the_gradient_of_h_is_that_of_finite_differences():
     cell, steps = mf.arm_clearance(SMALL, near, self_collision=False), 1e-5 * np.eye(3)
     by_jax = jax.jacrev(lambda q: mf.barrier_values(cell, q))(FORWARD)
     for part, slope, stated in zip(
-        cell.parts(), by_jax, jax.jit(cell.rows)(FORWARD).gradient.T, strict=False
+        cell.independent_parts(), by_jax, jax.jit(cell.rows)(FORWARD).gradient.T, strict=False
     ):
         changes = [
             part.named_values(FORWARD + x)[0].min() - part.named_values(FORWARD - x)[0].min() for x in steps
@@ -248,7 +248,7 @@ def test_what_may_touch_a_cloud_is_not_kept_from_it():
     carrying = cell.with_load([0, 0, 0], [0.04, 0, 0], 0.02, may_touch=["part"]).with_touch("a2", "part")
     values = dict(zip(*carrying.named_values(FORWARD)[::-1], strict=True))
     assert {"load to far", "a1 to part"} <= set(values) and not {"load to part", "a2 to part"} & set(values)
-    for part, name in zip(carrying.parts(), ("far", "part"), strict=False):
+    for part, name in zip(carrying.independent_parts(), ("far", "part"), strict=False):
         least = min(h for pair, h in values.items() if pair.endswith(name))
         assert float(mf.barrier_values(part, FORWARD).min()) == pytest.approx(least, abs=1e-5)
 

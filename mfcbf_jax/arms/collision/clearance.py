@@ -140,7 +140,7 @@ class ArmClearance(Barrier):
         sensed = [part.path_bound(q, ahead, horizon) for part in self._sensed]
         return joined_bounds([own, *sensed]) if sensed else own
 
-    def parts(self) -> tuple[Barrier, ...]:
+    def independent_parts(self) -> tuple[Barrier, ...]:
         return *self._sensed, replace(self, clouds=(), tracks=())
 
     def as_of(self, time: Any) -> Self:
