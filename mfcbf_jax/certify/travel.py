@@ -184,6 +184,7 @@ def _clean_steps(log: Log, found: ResponseEvidence, speeds: np.ndarray) -> Log:
     if found.limits.targets:  # A limiter that makes up lost travel has no tube, so its response stands in.
         part = LinearPart(np.array(response.time_constants), np.eye(n), np.array(response.pending))
     else:
+        assert found.behind_limits is not None
         traces, part = limited(traces, found.limits), found.behind_limits._replace(gain=np.eye(n))
     moved = np.diff(predicted_position(traces, part).T, axis=0) / period
     # The velocity at a row lies between the travel of the tick before it, and of the tick after.

@@ -131,9 +131,12 @@ def search_limiter(
         found[joint] = own.x
     limits = free._replace(shared=best.shared, limiter=best.kind.limiter(found.T), targets=targets)
     behind = limited(part, limits)
-    if misfit(behind, scale, lag).mean() > _WORTHWHILE * before.mean():
-        return None
     assert limits.limiter is not None
+    # A loop that rings and never saturates is fitted better too, but is linear: its limits must help.
+    unlimited = limits._replace(limiter=limits.limiter._replace(acceleration=np.inf, jerk=np.inf))
+    linear = np.inf if best.kind.plans else misfit(limited(part, unlimited), scale, lag).mean()
+    if misfit(behind, scale, lag).mean() + enough.mean() / 100 > _WORTHWHILE * min(before.mean(), linear):
+        return None
     first = behind.windows(1, 1)
     reached = np.abs(np.diff(behind.command)[:, first]).max(1) / part.period
     if "jerk" in best.kind.fitted and (reached < _LEAST_RISE * part.period * limits.limiter.jerk).all():

@@ -23,7 +23,9 @@ def readings_of(traces: Traces, predicted: np.ndarray) -> Readings:
     """From the prediction's error. Noise makes it jump at any speed, and a stale reading by the speed."""
     first, error = traces.windows(2, 1), traces.position - predicted
     rough = error[:, first] - 2 * error[:, first + 1] + error[:, first + 2]
-    jump = np.abs(error[:, first + 1] - error[:, first])
+    change = error[:, first + 1] - error[:, first]
+    # A joint that sticks falls behind just as a stale reading does, but does not then catch up at once.
+    jump, catching_up = np.abs(change), change * np.sign(np.diff(predicted)[:, first])
     speed = np.abs(np.diff(predicted)) * (np.diff(traces.stretch) == 0) / traces.period
     ticks, stale = 1, 0.0
     while True:  # A reading that catches up jumps by the travel of all the time that it stood.
@@ -35,7 +37,9 @@ def readings_of(traces: Traces, predicted: np.ndarray) -> Readings:
         stale = min(float((jump[fast] / lately[fast]).max()), LONGEST_BURST)
         if stale <= 2 * ticks * traces.period:
             typical = (np.sqrt(np.mean(jump[rows] ** 2)) for rows in (fast, slow))
-            if stale < _LEAST_STALE * traces.period or next(typical) < _STANDS_OUT * next(typical):
+            if (catching_up[fast] / lately[fast]).max() < _LEAST_STALE * traces.period or next(
+                typical
+            ) < _STANDS_OUT * next(typical):
                 break
             resting = lately <= np.quantile(lately, 0.1, axis=1, keepdims=True)
             return Readings(np.std(rough, axis=1, where=resting) / np.sqrt(6), stale)

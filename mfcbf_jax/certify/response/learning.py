@@ -46,8 +46,8 @@ class ResponseEvidence(NamedTuple):
     tried: Traces  # the held-out traces, or the training ones if there are none, behind the limits
     predicted: Float[np.ndarray, "n rows"]
     limits: Limits
-    behind_limits: LinearPart  # the response's own, unless they hold a limiter
-    stale: float  # seconds by which the positions were seen to be
+    behind_limits: LinearPart | None = None  # the response's own, unless they hold a limiter
+    stale: float = 0.0  # seconds by which the positions were seen to be
 
 
 def learn_response(
