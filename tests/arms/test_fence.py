@@ -27,6 +27,7 @@ def bound(cell, q, paths):
     return bound.least_h, bound.along(paths)[0].min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arm", [ARM, GANTRY])
 def test_no_point_of_a_path_is_nearer_than_the_bound(arm):
     random, n, slack = np.random.default_rng(0), arm.joints, []
@@ -58,6 +59,7 @@ def test_no_point_of_a_path_is_nearer_than_the_bound(arm):
     assert len(slack) > 25 and min(slack) > -1e-9 and np.median(slack) < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arm", [ARM, GANTRY])
 def test_a_box_that_reaches_out_to_one_side_holds_no_point_nearer_than_the_bound(arm):
     """Such is a servo's interval. Its far corners, where the kinematics have bent most, are sampled too."""

@@ -151,6 +151,7 @@ def test_no_collision_is_missed_and_few_free_poses_are_blocked(name):
     assert max(*blocked, own) <= 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ARMS)
 @pytest.mark.usefixtures("quick_compile")
 def test_an_arm_at_home_stays_still_on_a_zero_command(name):

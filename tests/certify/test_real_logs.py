@@ -19,6 +19,7 @@ def learn(mfcbf, real_logs, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_ur5_ramps(learn):
     columns = ("join=true", "columns.time=0", "columns.command=1:7", "columns.velocity=8:14")
     _, text, certificate = learn("ur5_fast_target.csv ur5_fast_actual.csv", *columns)
@@ -35,6 +36,7 @@ def test_ur5_step(learn):
     assert "not excited" in text
 
 
+@pytest.mark.slow
 def test_kinova(learn):
     columns = ("join=true", "columns.time=0", "columns.command=1:8", "columns.velocity=8:15")
     _, text, certificate = learn("kinova_time.csv kinova_command.csv kinova_velocity.csv", *columns)
@@ -68,6 +70,7 @@ def test_a_turtlebot_whose_odometry_ripples(learn):
     assert 0.5 < certificate.alpha <= 1.5 and certificate.data.unit == "m/s" and certificate.response
 
 
+@pytest.mark.slow
 def test_a_lerobot_data_set_is_positions_in_a_unit_that_is_asked_for(learn):
     code, text, _ = learn("so101_lerobot")
     assert code == 2 and "units.position=" in text

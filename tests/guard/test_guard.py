@@ -61,6 +61,7 @@ def test_it_slides_along_a_wall_and_into_a_corner(name, certified, drive):
     assert np.abs(np.diff(run.u[-250:], axis=0)).sum() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["twin", "delayed"])
 def test_no_bent_or_warped_boundary_is_crossed(name, certified, drive):
     guard = mf.make_guard(certified(name), mf.custom_barrier(bent, 0))

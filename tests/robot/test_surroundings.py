@@ -64,8 +64,9 @@ def write_scene(start, walls):
     Path("cell.yaml").write_text(json.dumps(scene))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(FIRST, FIRST + STARTS))
-@pytest.mark.parametrize("stages", [2, pytest.param(3, marks=pytest.mark.slow)], ids=["learned", "rehearsed"])
+@pytest.mark.parametrize("stages", [2, 3], ids=["learned", "rehearsed"])
 def test_from_a_random_start_nothing_is_touched(seed, stages, mfcbf, path):
     random = np.random.default_rng([14, seed])
     walls = random.uniform(0.35, 0.9, 2)
@@ -96,6 +97,7 @@ def test_from_a_random_start_nothing_is_touched(seed, stages, mfcbf, path):
     assert code == 0 or seed
 
 
+@pytest.mark.slow
 def test_between_two_close_walls_no_useful_trial_fits(mfcbf, path):
     walls = [{"shape": "half_space", "normal": [side], "offset": -0.03} for side in (1, -1)]
     Path("slot.yaml").write_text(json.dumps({"start": [0], "goal": [0], "duration": 1, "obstacles": walls}))

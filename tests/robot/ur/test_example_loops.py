@@ -56,14 +56,9 @@ def test_the_guard_in_a_users_own_loop(name, run_example):
     assert name != "speedl_loop" or np.ptp(flange[:, :2], axis=0).max() < 0.003
 
 
-@pytest.mark.parametrize(
-    ("name", "fault"),
-    [
-        pytest.param(name, fault, marks=[pytest.mark.slow] * ((name, fault) != ("speedj_loop", "freeze")))
-        for name in [*GUARDED, "record_own_loop"]
-        for fault in ("freeze", "silence", "link_drop", "link_flap")
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", ["freeze", "silence", "link_drop", "link_flap"])
+@pytest.mark.parametrize("name", [*GUARDED, "record_own_loop"])
 def test_a_dropped_link_ends_the_loop_with_the_arm_at_rest_and_clear(name, fault, run_example):
     """With `freeze` the commands still get through, and with `link_flap` the client reconnects."""
     ur, code, text = run_example(name, fault=fault, after=0.25)
@@ -76,6 +71,7 @@ def test_a_dropped_link_ends_the_loop_with_the_arm_at_rest_and_clear(name, fault
         assert np.abs(ur.motion()["actual_q"] - HOME).max() < 0.35
 
 
+@pytest.mark.slow
 def test_a_log_from_a_users_own_loop_gives_its_lag(run_example, tmp_path):
     _, code, text = run_example("record_own_loop")
     assert code == 0, text

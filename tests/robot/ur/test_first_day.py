@@ -147,6 +147,7 @@ os.kill(child, 9)
     ur.time_of("program stopped by the client")
 
 
+@pytest.mark.slow
 def test_collect_learn_and_run_with_servoj(emulator, mfcbf):
     ur = emulator()
     options = (*ur.options, *SERVO, "robot.lookahead=0.05")
@@ -179,6 +180,7 @@ def test_collect_learn_and_run_with_servoj(emulator, mfcbf):
     assert 0.27 < q[0] - q.min() < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [

@@ -32,6 +32,7 @@ def run(mfcbf, ur, certificate):
     return mfcbf("run", certificate, "wall.yaml", *ur.options, "out=run")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("after", [0.36, 0.6])
 def test_the_arm_stays_clear_when_the_link_goes_silent_on_the_way_to_a_wall(
     after, emulator, mfcbf, certificate
@@ -52,6 +53,7 @@ def test_an_arm_that_slows_down_is_stopped(emulator, mfcbf, certificate, table):
     assert 0 < table(Path("run/log.csv"))["timestamp"][-1] - ur.time_of("fault") < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "braking"), [("ur5e", 6.28), ("ur10e", 4.19)])
 def test_a_dead_computer_leaves_the_arm_clear_though_it_brakes_gently(
     model, braking, emulator, make_certificate
