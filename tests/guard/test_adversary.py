@@ -122,7 +122,7 @@ def among_points(random, gap):
     sheet = local * [0.15, 0.15, 0.002] @ np.linalg.qr(random.normal(size=(3, 3)))[0]
     kinds = 0.2 * local[:200], sheet, 0.1 * local / np.linalg.norm(local, axis=1)[:, None]
     points = mf.without_arm(
-        ARM.flange_pose(start)[:3, 3] + kinds[random.integers(3)], ARM, start, 0.01 + 2 * abs(gap)
+        ARM.flange_pose(start)[:3, 3] + kinds[random.integers(3)], ARM, start, 0.01 + min(2 * abs(gap), 0.1)
     )
     return start, [mf.arm_clearance(ARM, mf.point_cloud(points, allow_empty=True), self_collision=False)]
 
