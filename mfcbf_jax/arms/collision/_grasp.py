@@ -121,7 +121,8 @@ def fingers_of(arm: Arm, grasp: Grasp, checked: tuple[int, ...]) -> Carried | No
     """The pieces of those fingers that are kept from the obstacles."""
     if (found := _finger_table(arm, checked)) is None:
         return None
-    finger, own = found
+    # Copies, since JAX remembers a NumPy array in the precision in which it first met it.
+    finger, own = jax.tree.map(np.copy, found)
     pose = grasp.fingers[finger].T[:, :, None]
     return own._replace(ends=pose[3] + sum(pose[axis] * own.ends[axis] for axis in range(3)))
 
