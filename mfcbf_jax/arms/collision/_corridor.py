@@ -55,7 +55,14 @@ def distances(cloud: PointCloud, capsules: Capsules, enough: Any = FAR) -> tuple
 
 
 def corridor(cloud: PointCloud, capsules: Capsules, travel: Float[Array, " count"] | None = None) -> Corridor:
-    """The regions, for capsules that may `travel` about so far. Without it, each also gets its next leaf."""
+    """Greedy convex decomposition of the free space round each capsule, by separating planes.
+
+    Args:
+        cloud: The obstacle.
+        capsules: Where they are now.
+        travel: About how far each may move before it rests, in metres. Without it, as for the filter, each
+            also gets its nearest leaf that no plane hides, however far that is.
+    """
     cloud, capsules, travel = jax.lax.stop_gradient((cloud, capsules, travel))
     zero = jnp.zeros_like(capsules.start[0])
     count, dtype, moving = len(zero), zero.dtype, zero if travel is None else travel
@@ -97,6 +104,11 @@ def _plane(
     """The normal and offset of a plane between a capsule and a leaf.
 
     It lies along the surface if that hides the leaf, so that the capsule can slide. Else it faces the leaf.
+
+    Args:
+        column: The leaf's, in the cloud's tree.
+        travel: About how far this capsule may move.
+        least: The least clearance of any capsule.
     """
     columns = jax.lax.dynamic_slice(cloud.tree.array, (0 * column, column), (ROWS, 1))
     leaf = nodes_in(columns[:, 0].astype(travel.dtype))
